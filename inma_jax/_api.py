@@ -1,0 +1,9 @@
+"""The public names: whatever each folder lists in its ``__all__``."""
+
+from inma_jax.experiments import *
+from inma_jax.inference import *
+from inma_jax.inference.dependence import *
+from inma_jax.io import *
+from inma_jax.model import *
+from inma_jax.sampling import *
+from inma_jax.theory import *

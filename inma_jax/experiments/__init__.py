@@ -1,0 +1,3 @@
+"""Power studies and scripted sweeps."""
+
+__all__: list[str] = []

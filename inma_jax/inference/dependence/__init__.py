@@ -1,0 +1,3 @@
+"""Tests for spatial dependence."""
+
+__all__: list[str] = []

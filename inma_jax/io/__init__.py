@@ -1,0 +1,3 @@
+"""Grids and models in files."""
+
+__all__: list[str] = []

@@ -1,0 +1,29 @@
+"""What a field is: the two models, innovation laws, couplings and lags."""
+
+from inma_jax.model.couplings import Coupling, Independence, Nested, Spread
+from inma_jax.model.fields import INAR, INMA
+from inma_jax.model.innovations.base import Innovations
+from inma_jax.model.innovations.binomial import Binomial
+from inma_jax.model.innovations.compound_poisson import CompoundPoisson
+from inma_jax.model.innovations.negative_binomial import NegativeBinomial
+from inma_jax.model.innovations.poisson import Poisson
+from inma_jax.model.innovations.tabulated import Tabulated
+from inma_jax.model.innovations.zero_inflated import ZeroInflatedPoisson
+from inma_jax.model.lags import lag_grid
+
+__all__ = [
+    "INAR",
+    "INMA",
+    "Binomial",
+    "CompoundPoisson",
+    "Coupling",
+    "Independence",
+    "Innovations",
+    "NegativeBinomial",
+    "Nested",
+    "Poisson",
+    "Spread",
+    "Tabulated",
+    "ZeroInflatedPoisson",
+    "lag_grid",
+]

@@ -1,0 +1,48 @@
+"""Turning a formula for one admissible model into a public function."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from inma_jax.model.fields import Model, check_model
+
+Result = TypeVar("Result")
+
+
+def evaluate(
+    formula: Callable[..., Result], model: Model, *arrays: Any, static: tuple[Any, ...] = ()
+) -> Result:
+    """``formula(model, *arrays, *static)``, compiled, for each model of a batch.
+
+    A concrete bad model raises. A traced one makes the result and its gradient NaN, or -1
+    where the result is an integer.
+    """
+    check_model(model)
+    return _evaluate(formula, static, model, arrays)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _evaluate(
+    formula: Callable[..., Result], static: tuple[Any, ...], model: Model, arrays: tuple[Any, ...]
+) -> Result:
+    def one(model: Model) -> Result:
+        valid = model.is_valid()
+        return jax.tree.map(lambda x: _spoil(x, valid), formula(model, *arrays, *static))
+
+    return over_axes(one, len(model.batch_shape))(model)
+
+
+def _spoil(x: jax.Array, valid: jax.Array) -> jax.Array:
+    if jnp.issubdtype(x.dtype, jnp.integer):
+        return jnp.where(valid, x, -1)
+    return x * jnp.where(valid, 1, jnp.nan).astype(x.dtype)
+
+
+def over_axes(function: Callable[..., Result], axes: int) -> Callable[..., Result]:
+    """`function` mapped over that many leading axes of all its arguments."""
+    for _ in range(axes):
+        function = jax.vmap(function)
+    return function

@@ -1,0 +1,186 @@
+"""Couplings: the joint law of one individual's indicators Z, one for each window position.
+
+Every method takes `beta` flattened in row-major order.
+"""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from inma_jax.model.checks import Requirement
+
+
+class Stages(NamedTuple):
+    """A coupling as a chain of binomial draws from a pool that starts as the innovation."""
+
+    rates: Array
+    """``(stages,)``: stage k draws ``Binomial(pool, rates[k])``."""
+    targets: Array
+    """``(stages, m)``: the positions at which the draw counts, padded with -1."""
+    used: Array
+    """How many stages are in use. These come first."""
+    certain: Array
+    """``(positions,)``: where the whole innovation counts, with no draw."""
+
+
+class Coupling:
+    """How the thinnings of one innovation depend on each other.
+
+    To add one, subclass this and write `patterns`; all else follows from it. The other
+    methods are there to be overridden by closed forms. Attributes must be hashable.
+    """
+
+    def patterns(self, beta: Array) -> tuple[Any, Array]:
+        """The values that Z takes, as 0/1 rows ``(n, positions)``, and their probabilities."""
+        raise NotImplementedError(f"{type(self).__name__} must define patterns(beta)")
+
+    def pair_probability(self, beta: Array, a: Any, b: Any) -> Array:
+        """``P(Z_a = Z_b = 1)`` for equally shaped arrays of positions with ``a ≠ b``."""
+        patterns, weights = self._weighted_patterns(beta)
+        return jnp.einsum("n,na,nb->ab", weights, patterns, patterns, precision="highest")[a, b]
+
+    def pgf(self, beta: Array, u: Array) -> Array:
+        """``E Π u_a^Z_a`` for one vector `u` with an entry a position."""
+        patterns, weights = self._weighted_patterns(beta)
+        return jnp.sum(weights * jnp.prod(jnp.where(patterns > 0, u[None], 1), axis=-1))
+
+    def stages(self, beta: Array) -> Stages:
+        """The sampler's recipe: here, a multinomial over the patterns."""
+        patterns, weights = self._weighted_patterns(beta)
+        targets = jnp.where(patterns > 0, jnp.arange(beta.size, dtype=jnp.int32)[None], -1)
+        order = jnp.argsort(-weights)
+        rates = _share_of_rest(weights[order], 0.0)
+        return Stages(rates, targets[order], jnp.sum(weights > 0), jnp.zeros(beta.size, bool))
+
+    def next_pool(self, pool: Array, drawn: Array) -> Array:
+        """The individuals that the next stage draws from."""
+        return pool - drawn
+
+    def capacity(self) -> float:
+        """The largest admissible sum of `beta`."""
+        return np.inf
+
+    def requirements(self, beta: Any) -> Iterable[Requirement]:
+        """The conditions under which the coupling exists; `beta` may have leading axes."""
+
+        def mismatch(beta: Array) -> Array:
+            patterns, weights = self._weighted_patterns(beta)
+            margins = jnp.sum(weights[:, None] * patterns, axis=0)
+            worst = jnp.maximum(jnp.max(jnp.abs(margins - beta)), jnp.abs(weights.sum() - 1))
+            return jnp.maximum(worst, -weights.min())
+
+        error = jnp.vectorize(mismatch, signature="(p)->()")(beta)
+        name = f"the gap between {self!r}.patterns and a law with P(Z_a = 1) = beta_a"
+        return [Requirement(name, error, error <= 1e-5, "0")]
+
+    def _weighted_patterns(self, beta: Array) -> tuple[Array, Array]:
+        patterns, weights = self.patterns(beta)
+        return jnp.asarray(patterns, beta.dtype), jnp.asarray(weights, beta.dtype)
+
+    def __eq__(self, other: object) -> bool:
+        return type(self) is type(other) and vars(self) == vars(other)
+
+    def __hash__(self) -> int:
+        return hash((type(self), *vars(self).items()))
+
+    def __repr__(self) -> str:
+        arguments = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
+        return f"{type(self).__name__}({arguments})"
+
+
+class _ByPosition(Coupling):
+    """A coupling drawn one position a stage, from the largest coefficient down."""
+
+    def _rates(self, descending: Array) -> Array:
+        raise NotImplementedError
+
+    def stages(self, beta: Array) -> Stages:
+        random = jnp.where(beta < 1, beta, 0)
+        order = jnp.argsort(-random).astype(jnp.int32)
+        return Stages(self._rates(random[order]), order[:, None], jnp.sum(random > 0), beta >= 1)
+
+    def requirements(self, beta: Any) -> Iterable[Requirement]:
+        return ()
+
+
+class Independence(_ByPosition):
+    """Each individual is tried afresh at each position: ``P(Z_a = Z_b = 1) = β_a β_b``."""
+
+    def patterns(self, beta: Array) -> tuple[Any, Array]:
+        patterns = np.arange(2**beta.size)[:, None] >> np.arange(beta.size) & 1
+        return patterns, jnp.prod(jnp.where(patterns > 0, beta[None], 1 - beta[None]), axis=-1)
+
+    def pair_probability(self, beta: Array, a: Any, b: Any) -> Array:
+        return beta[a] * beta[b]
+
+    def pgf(self, beta: Array, u: Array) -> Array:
+        return jnp.prod(1 + beta * (u - 1))
+
+    def _rates(self, descending: Array) -> Array:
+        return descending
+
+    def next_pool(self, pool: Array, drawn: Array) -> Array:
+        return pool
+
+
+class Spread(_ByPosition):
+    """Each individual lands at one position at most, so ``Σβ ≤ 1`` and no pair shares it."""
+
+    def patterns(self, beta: Array) -> tuple[Any, Array]:
+        return np.eye(beta.size + 1, beta.size), jnp.append(beta, 1 - beta.sum())
+
+    def pair_probability(self, beta: Array, a: Any, b: Any) -> Array:
+        return jnp.zeros(np.shape(a), beta.dtype)
+
+    def pgf(self, beta: Array, u: Array) -> Array:
+        return 1 + jnp.sum(beta * (u - 1))
+
+    def _rates(self, descending: Array) -> Array:
+        return _share_of_rest(descending, jnp.maximum(1 - descending.sum(), 0))
+
+    def capacity(self) -> float:
+        return 1.0
+
+    def requirements(self, beta: Any) -> Iterable[Requirement]:
+        total = beta.sum(axis=-1)
+        # The slack admits coefficients that summed to 1 before they were rounded to float32.
+        return [Requirement("the sum of beta", total, total <= 1 + 5e-7, "at most 1 with Spread")]
+
+
+class Nested(_ByPosition):
+    """Each individual draws one uniform U and counts wherever ``U < β``.
+
+    Then ``P(Z_a = Z_b = 1) = min(β_a, β_b)``, the strongest dependence there is.
+    """
+
+    def patterns(self, beta: Array) -> tuple[Any, Array]:
+        order = jnp.argsort(-beta)
+        patterns = jnp.argsort(order)[None] < jnp.arange(beta.size + 1)[:, None]
+        edges = jnp.concatenate([jnp.ones(1, beta.dtype), beta[order], jnp.zeros(1, beta.dtype)])
+        return patterns, -jnp.diff(edges)
+
+    def pair_probability(self, beta: Array, a: Any, b: Any) -> Array:
+        return jnp.minimum(beta[a], beta[b])
+
+    def _rates(self, descending: Array) -> Array:
+        above = jnp.append(1, descending[:-1])
+        return descending / jnp.where(above > 0, above, 1)
+
+    def next_pool(self, pool: Array, drawn: Array) -> Array:
+        return drawn
+
+
+def _share_of_rest(weights: Array, unused: Any) -> Array:
+    """Each weight's share of itself, all later weights and `unused`."""
+    rest = jnp.cumsum(weights[::-1])[::-1] + unused
+    return jnp.clip(weights / jnp.where(rest > 0, rest, 1), 0, 1)
+
+
+BUILT_IN_COUPLINGS: dict[str, Coupling] = {
+    "independence": Independence(),
+    "spread": Spread(),
+    "nested": Nested(),
+}

@@ -1,0 +1,99 @@
+"""What the library needs to know of an innovation law."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from inma_jax.model.checks import as_floats
+from inma_jax.model.node import Node
+
+
+class Draws(Protocol):
+    """Exact variates, one for each cell, as floats. Each call is independent of the others."""
+
+    def uniform(self) -> Array: ...
+    def gamma(self, shape: Array) -> Array: ...
+    def poisson(self, mean: Array) -> Array: ...
+    def binomial(self, trials: Array, prob: Array) -> Array: ...
+
+
+class Innovations(Node):
+    """The law of the i.i.d. counts ε.
+
+    A subclass annotates its parameters, passes them to `set_parameters` in ``__init__``, and
+    gives `mean`, `variance`, `pgf`, `cgf` and `log_probabilities`. It needs `matching` only to
+    be fitted, and `draw` only to simulate counts above 2**20.
+    """
+
+    vector_parameters: ClassVar[tuple[str, ...]] = ()
+    """The parameters that have an axis of their own."""
+    whole_parameters: ClassVar[tuple[str, ...]] = ()
+    """The parameters that a fit must round to whole numbers."""
+    excess_range: ClassVar[tuple[float, float]] = (0.0, 0.0)
+    """The values of ``variance / mean - 1`` that `matching` can give."""
+
+    if TYPE_CHECKING:
+
+        @property
+        def mean(self) -> Array: ...
+        @property
+        def variance(self) -> Array: ...
+
+    def pgf(self, u: Array) -> Array:
+        """``E u^ε``, elementwise."""
+        raise NotImplementedError
+
+    def cgf(self, t: Array) -> Array:
+        """``log E exp(t ε)``, elementwise, and infinite where the sum diverges."""
+        raise NotImplementedError
+
+    def log_probabilities(self, first: Array | int, size: int) -> Array:
+        """``log P(ε = k)`` for `size` counts from `first` up; `first` may be traced."""
+        raise NotImplementedError
+
+    def draw(self, draws: Draws) -> Array:
+        """One ε for each cell without a table. The default, -1, says that there is no way."""
+        return -jnp.ones_like(draws.uniform())
+
+    @classmethod
+    def matching(cls, mean: Array, excess: Array, **fixed: Array) -> Self:
+        """The member with this mean and ``variance / mean = 1 + excess``.
+
+        `excess` lies in `excess_range`. A parameter given in `fixed` takes the place of the
+        condition on the variance.
+        """
+        raise ValueError(
+            f"{cls.__name__} has no parameters to match to moments; fit a parametric law such "
+            "as Poisson, NegativeBinomial, Binomial or ZeroInflatedPoisson"
+        )
+
+    @classmethod
+    def parameter_names(cls) -> tuple[str, ...]:
+        return tuple(field.name for field in dataclasses.fields(cls))
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes of a batch of laws, and ``()`` for one law."""
+        name = self.parameter_names()[0]
+        return self._leading_axes(name, getattr(self, name))
+
+    def set_parameters(self, **values: Any) -> None:
+        """Convert, store and check the parameters."""
+        arrays = {name: as_floats(name, value) for name, value in values.items()}
+        for name in self.vector_parameters:
+            if arrays[name].ndim == 0 or arrays[name].shape[-1] == 0:
+                raise ValueError(f"{name} must be a list of probabilities, not {values[name]!r}")
+        shapes = {name: self._leading_axes(name, array) for name, array in arrays.items()}
+        if len(set(shapes.values())) > 1:
+            raise ValueError(f"a batch of laws needs one shape for all parameters, not {shapes}")
+        self.assign(**arrays)
+
+    def _leading_axes(self, name: str, value: Array) -> tuple[int, ...]:
+        return value.shape[:-1] if name in self.vector_parameters else value.shape
+
+
+def counts_from(first: Array | int, size: int, like: Array) -> Array:
+    """`size` consecutive counts, with the dtype of `like`."""
+    return jnp.asarray(first, like.dtype) + jnp.arange(size, dtype=like.dtype)

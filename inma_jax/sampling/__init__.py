@@ -1,0 +1,3 @@
+"""Drawing fields."""
+
+__all__: list[str] = []
