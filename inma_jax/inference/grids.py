@@ -70,7 +70,7 @@ def _host_array(x: Any) -> np.ndarray:
             x = (x.astype(float) if hasattr(x, "astype") else x).to_numpy()
         nested_masks = isinstance(x, list | tuple) and any(map(np.ma.isMaskedArray, x))
         if np.ma.isMaskedArray(x) or nested_masks:
-            return np.ma.array(x).astype(float).filled(np.nan)
+            return np.ma.filled(np.ma.array(x).astype(float), np.nan)
         array = np.asarray(x)
         if array.dtype.kind not in "biufO":
             raise TypeError(f"its type is {array.dtype}")

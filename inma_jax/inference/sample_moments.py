@@ -33,7 +33,7 @@ def sample_acf(x: Any, lags: Any) -> Array:
     Missing cells drop out of every sum. The result has the leading axes of `x`, then those of
     `lags`. It is NaN for a constant grid, and 0 at a lag with no pairs.
 
-    >>> print(inma.sample_acf([[1, 2, 3], [4, 5, 6]], [(0, 1), (1, 0)]).round(3))
+    >>> print(inma.sample_acf([[1, 2, 3], [4, 5, 6]], [(0, 1), (1, 0)]))
     [ 0.514 -0.271]
     """
     grid, lags = as_grid(x, counts=False), as_lags(lags)

@@ -41,7 +41,7 @@ def acf(model: Model, lags: Any) -> Array:
     """Correlation of ``X[s,t]`` and ``X[s-k,t-l]`` at integer lags of shape ``(..., 2)``.
 
     >>> model = inma.INMA([[1.0, 0.2], [0.2, 0.2]], inma.Poisson(2.0))
-    >>> print(inma.acf(model, [(0, 1), (1, 1), (1, -1)]).round(3))
+    >>> print(inma.acf(model, [(0, 1), (1, 1), (1, -1)]))
     [0.15  0.125 0.025]
     """
     lags = as_lags(lags)
