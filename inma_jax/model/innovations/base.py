@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from inma_jax.model.checks import as_floats
+from inma_jax.model.innovations.taylor import Panjer, summed_taylor, tail_bound
+from inma_jax.model.innovations.wide import Wide
 from inma_jax.model.node import Node
 
 
@@ -24,7 +26,8 @@ class Innovations(Node):
 
     A subclass annotates its parameters, passes them to `set_parameters` in ``__init__``, and
     gives `mean`, `variance`, `pgf`, `cgf` and `log_probabilities`. It needs `matching` only to
-    be fitted, and `draw` only to simulate counts above 2**20.
+    be fitted, and `draw` only to simulate counts above 2**20. `pgf` must take complex
+    arguments too. `taylor` and `panjer` are there to be overridden by closed forms.
     """
 
     vector_parameters: ClassVar[tuple[str, ...]] = ()
@@ -33,6 +36,8 @@ class Innovations(Node):
     """The parameters that a fit must round to whole numbers."""
     excess_range: ClassVar[tuple[float, float]] = (0.0, 0.0)
     """The values of ``variance / mean - 1`` that `matching` can give."""
+    multiplicative: ClassVar[bool] = False
+    """Whether ``G(1 + y) G(1 + z) = G(1 + y + z)``, which makes pairs bivariate Poisson."""
 
     if TYPE_CHECKING:
 
@@ -52,6 +57,17 @@ class Innovations(Node):
     def log_probabilities(self, first: Array | int, size: int) -> Array:
         """``log P(ε = k)`` for `size` counts from `first` up; `first` may be traced."""
         raise NotImplementedError
+
+    def panjer(self, prob: Array) -> Panjer | None:
+        """The recursion for the pgf about ``1 - prob``, elementwise, if the law has one."""
+        return None
+
+    def taylor(self, prob: Array, size: int) -> Wide:
+        """``G⁽ⁿ⁾(1 - prob) / n!`` for ``n < size``, where G is the pgf. Needs x64 switched on."""
+        recursion = self.panjer(prob)
+        if recursion is not None:
+            return recursion.taylor(size)
+        return summed_taylor(self.log_probabilities, tail_bound(self.cgf, -70.0), prob, size)
 
     def draw(self, draws: Draws) -> Array:
         """One ε for each cell without a table. The default, -1, says that there is no way."""

@@ -3,12 +3,14 @@
 from collections.abc import Iterable
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from inma_jax.model.checks import Requirement, non_negative, probability
 from inma_jax.model.innovations.base import Draws, Innovations, counts_from
+from inma_jax.model.innovations.wide import Wide, complement_power, running_product, wide
 from inma_jax.model.saddle_point import log_binomial
 
 
@@ -37,13 +39,27 @@ class Binomial(Innovations):
         return self.mean * (1 - self.prob)
 
     def pgf(self, u: Array) -> Array:
-        return (1 + self.prob * (u - 1)) ** self.trials
+        step = self.prob * (u - 1)
+        # The logarithm is exact for many trials; only a whole power exists left of zero.
+        smooth = jnp.real(step) > -1
+        by_log = jnp.exp(self.trials * jnp.log1p(jnp.where(smooth, step, 0)))
+        trials, base = jax.lax.stop_gradient(self.trials), jnp.where(smooth, 1, 1 + step)
+        low = jnp.where(trials == 0, 1, jnp.where(trials == 1, base, base * base))
+        high = jnp.where(base == 0, 0, jnp.where(base == 0, 1, base) ** trials)
+        return jnp.where(smooth, by_log, jnp.where(trials <= 2, low, high))
 
     def cgf(self, t: Array) -> Array:
         return self.trials * jnp.log1p(self.prob * jnp.expm1(t))
 
     def log_probabilities(self, first: Array | int, size: int) -> Array:
         return log_binomial(counts_from(first, size, self.prob), self.trials, self.prob)
+
+    def taylor(self, prob: Array, size: int) -> Wide:
+        # C(trials, n) p^n (1 - p·prob)^(trials - n), which has no derivative in `trials`.
+        n = jnp.arange(float(size))
+        left = jnp.maximum(jax.lax.stop_gradient(self.trials) - n, 0)
+        chosen = running_product(wide(1.0), wide(left / (n + 1))[:-1] * wide(self.prob))
+        return chosen * complement_power(self.prob * prob, left)
 
     def draw(self, draws: Draws) -> Array:
         return draws.binomial(self.trials, self.prob)

@@ -11,6 +11,8 @@ from jax.typing import ArrayLike
 
 from inma_jax.model.checks import Requirement, distribution, non_negative
 from inma_jax.model.innovations.base import Draws, Innovations, counts_from
+from inma_jax.model.innovations.taylor import polynomial_taylor
+from inma_jax.model.innovations.wide import Wide, join, wide, wide_exp
 
 
 class CompoundPoisson(Innovations):
@@ -49,8 +51,11 @@ class CompoundPoisson(Innovations):
         return jnp.sum(self._cluster_rates * self._jumps**2, axis=-1)
 
     def pgf(self, u: Array) -> Array:
+        return jnp.exp(self._log_pgf(u - 1))
+
+    def _log_pgf(self, step: Array) -> Array:
         # Σ r_j (u^j - 1) = (u - 1) Σ_i u^i Σ_{j>i} r_j, which does not cancel near u = 1.
-        return jnp.exp((u - 1) * jnp.polyval(jnp.cumsum(self._cluster_rates[::-1]), u))
+        return step * jnp.polyval(jnp.cumsum(self._cluster_rates[::-1]), 1 + step)
 
     def cgf(self, t: Array) -> Array:
         rates = self._cluster_rates
@@ -70,6 +75,18 @@ class CompoundPoisson(Innovations):
         recent = jax.lax.fori_loop(jnp.int32(0), first, advance, start)
         counts = first + jnp.arange(size, dtype=jnp.int32)
         return jax.lax.scan(lambda recent, k: (advance(k, recent), recent[0]), recent, counts)[1]
+
+    def taylor(self, prob: Array, size: int) -> Wide:
+        # Panjer's recursion again, with the derivative of log G expanded about 1 - prob.
+        depth = min(size, self.jump_pmf.shape[-1])
+        weights = polynomial_taylor(self._jumps * self._cluster_rates, prob, depth)
+
+        def advance(recent: Wide, n: Array) -> tuple[Wide, Wide]:
+            following = ((weights * recent).sum() * wide(1 / n)).normalised()
+            return join(following, recent[:-1]), recent[0]
+
+        start = wide_exp(self._log_pgf(-prob))[None].padded((0, depth - 1))
+        return jax.lax.scan(advance, start, jnp.arange(1.0, size + 1))[1]
 
     def draw(self, draws: Draws) -> Array:
         rates = self._cluster_rates

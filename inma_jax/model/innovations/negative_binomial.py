@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from inma_jax.model.checks import Requirement, non_negative, positive
 from inma_jax.model.innovations.base import Draws, Innovations, counts_from
+from inma_jax.model.innovations.taylor import Panjer
 from inma_jax.model.saddle_point import log_negative_binomial
 
 
@@ -39,6 +40,11 @@ class NegativeBinomial(Innovations):
 
     def log_probabilities(self, first: Array | int, size: int) -> Array:
         return log_negative_binomial(counts_from(first, size, self.mean), self.mean, self.size)
+
+    def panjer(self, prob: Array) -> Panjer:
+        load = self.mean * prob / self.size
+        slope = self.mean / (1 + load)
+        return Panjer(-self.size * jnp.log1p(load), slope, slope / self.size)
 
     def draw(self, draws: Draws) -> Array:
         return draws.poisson(draws.gamma(self.size) * self.mean / self.size)

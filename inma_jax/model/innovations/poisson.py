@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from inma_jax.model.checks import Requirement, non_negative
 from inma_jax.model.innovations.base import Draws, Innovations, counts_from
+from inma_jax.model.innovations.taylor import Panjer
 from inma_jax.model.saddle_point import log_poisson
 
 
@@ -16,6 +17,8 @@ class Poisson(Innovations):
     """Variance equal to the mean. The field's cells are then Poisson too."""
 
     mean: Array
+
+    multiplicative = True
 
     def __init__(self, mean: ArrayLike) -> None:
         self.set_parameters(mean=mean)
@@ -35,6 +38,9 @@ class Poisson(Innovations):
 
     def log_probabilities(self, first: Array | int, size: int) -> Array:
         return log_poisson(counts_from(first, size, self.mean), self.mean)
+
+    def panjer(self, prob: Array) -> Panjer:
+        return Panjer(-self.mean * prob, self.mean * jnp.ones_like(prob), jnp.zeros_like(prob))
 
     def draw(self, draws: Draws) -> Array:
         return draws.poisson(self.mean)

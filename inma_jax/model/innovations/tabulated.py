@@ -9,6 +9,8 @@ from jax.scipy.special import logsumexp
 
 from inma_jax.model.checks import Requirement, distribution
 from inma_jax.model.innovations.base import Draws, Innovations, counts_from
+from inma_jax.model.innovations.taylor import polynomial_taylor
+from inma_jax.model.innovations.wide import Wide
 
 
 class Tabulated(Innovations):
@@ -50,6 +52,9 @@ class Tabulated(Innovations):
     def log_probabilities(self, first: Array | int, size: int) -> Array:
         counts = first + jnp.arange(size, dtype=jnp.int32)
         return jnp.log(self._weights.at[counts].get(mode="fill", fill_value=0))
+
+    def taylor(self, prob: Array, size: int) -> Wide:
+        return polynomial_taylor(self._weights, prob, size)
 
     def draw(self, draws: Draws) -> Array:
         return jnp.searchsorted(jnp.cumsum(self._weights)[:-1], draws.uniform(), side="right")

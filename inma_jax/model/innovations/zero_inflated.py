@@ -9,6 +9,8 @@ from jax.typing import ArrayLike
 
 from inma_jax.model.checks import Requirement, non_negative, probability
 from inma_jax.model.innovations.base import Draws, Innovations, counts_from
+from inma_jax.model.innovations.poisson import Poisson
+from inma_jax.model.innovations.wide import Wide, add, wide
 from inma_jax.model.saddle_point import log_poisson
 
 
@@ -45,6 +47,10 @@ class ZeroInflatedPoisson(Innovations):
         k = counts_from(first, size, self.rate)
         poisson = jnp.log1p(-self.zero_prob) + log_poisson(k, self.rate)
         return jnp.where(k == 0, jnp.logaddexp(jnp.log(self.zero_prob), poisson), poisson)
+
+    def taylor(self, prob: Array, size: int) -> Wide:
+        poisson = wide(1 - self.zero_prob) * Poisson.unchecked(mean=self.rate).taylor(prob, size)
+        return add(poisson, wide(self.zero_prob)[None].padded((0, size - 1)))
 
     def draw(self, draws: Draws) -> Array:
         return jnp.where(draws.uniform() < self.zero_prob, 0, draws.poisson(self.rate))

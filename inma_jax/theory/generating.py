@@ -1,0 +1,101 @@
+"""Probability generating functions, at real or complex arguments. G is the innovations' pgf.
+
+Each function takes a batch of models too, and puts its axes first. The work is done in
+float64: near ``u = 1``, float32 would lose a digit for each digit of the mean.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from inma_jax.model.batches import evaluate
+from inma_jax.model.checks import as_floats, is_traced
+from inma_jax.model.fields import INMA
+from inma_jax.theory.arguments import as_lag, require_inma
+from inma_jax.theory.factors import shares
+from inma_jax.theory.precision import point_in_double
+
+
+def pgf(model: INMA, u: ArrayLike) -> Array:
+    """``E u^X = Π G(1 + β (u - 1))``, for each entry of `u`.
+
+    >>> model = inma.INMA([[1.0, 0.5]], inma.Poisson(2.0))
+    >>> float(jax.grad(inma.pgf, argnums=1)(model, 1.0))  # the mean
+    3.0
+    """
+    require_inma(model, "pgf")
+    return evaluate(_pgf, model, _as_argument("u", u))
+
+
+def bivariate_pgf(model: INMA, u1: ArrayLike, u2: ArrayLike, lag: Any) -> Array:
+    """``E u1^X[s,t] u2^X[s-k,t-l]``, for `u1` and `u2` broadcast together.
+
+    An innovation that the cells thin at positions a and b gives the factor
+    ``G(1 + β_a (u1 - 1) + β_b (u2 - 1) + P(Z_a = Z_b = 1) (u1 - 1) (u2 - 1))``.
+    """
+    require_inma(model, "bivariate_pgf")
+    first, second = _as_argument("u1", u1), _as_argument("u2", u2)
+    try:
+        np.broadcast_shapes(first.shape, second.shape)
+    except ValueError:
+        raise ValueError(
+            f"u1 and u2 must broadcast together, but have shapes {first.shape} and {second.shape}"
+        ) from None
+    return evaluate(_bivariate_pgf, model, first, second, as_lag(lag))
+
+
+def joint_pgf(model: INMA, u: ArrayLike) -> Array:
+    """``E Π u[s,t]^X[s,t]`` over a rectangle of any size; leading axes of `u` are kept.
+
+    It is the product of ``G(E Π u^Z)`` over the innovations that reach the rectangle.
+
+    >>> model = inma.INMA([[1.0, 1.0]], inma.Binomial(1, 0.5))
+    >>> float(inma.joint_pgf(model, [[0.0, 0.0]]))  # both cells are empty
+    0.125
+    """
+    require_inma(model, "joint_pgf")
+    argument = _as_argument("u", u)
+    if argument.ndim < 2 or 0 in argument.shape[-2:]:
+        raise ValueError(f"u must be a matrix, an entry a cell, but has shape {argument.shape}")
+    return evaluate(_joint_pgf, model, argument)
+
+
+def _as_argument(name: str, u: Any) -> Array:
+    if is_traced(u):
+        u = jnp.asarray(u)
+    try:
+        is_complex = np.iscomplexobj(u)
+    except ValueError:  # a ragged list, which `as_floats` reports
+        is_complex = False
+    return jnp.asarray(u, complex) if is_complex else as_floats(name, u)
+
+
+def _pgf(model: INMA, u: Array) -> Array:
+    def at(model: INMA, u: Array) -> Array:
+        return jnp.prod(model.innovations.pgf(1 + model.beta.ravel() * (u - 1)))
+
+    return jnp.vectorize(lambda u: point_in_double(at, model, u))(u)
+
+
+def _bivariate_pgf(model: INMA, u1: Array, u2: Array, lag: Any) -> Array:
+    def at(model: INMA, u: Array, lag: Any) -> Array:
+        return jnp.prod(model.innovations.pgf(1 + shares(model, lag).step(u[0], u[1])))
+
+    pairs = jnp.stack(jnp.broadcast_arrays(u1, u2), axis=-1)
+    return jnp.vectorize(lambda u: point_in_double(at, model, u, lag), signature="(n)->()")(pairs)
+
+
+def _joint_pgf(model: INMA, u: Array) -> Array:
+    def at(model: INMA, u: Array) -> Array:
+        rows, columns = (size + order for size, order in zip(u.shape, model.order, strict=True))
+        padded = jnp.pad(u, [(order, order) for order in model.order], constant_values=1)
+        seen = [padded[a : a + rows, b : b + columns].ravel() for a, b in np.ndindex(model.window)]
+        individual = functools.partial(model.thinning.pgf, model.beta.ravel())
+        return jnp.prod(model.innovations.pgf(jax.vmap(individual, 1)(jnp.stack(seen))))
+
+    return jnp.vectorize(lambda u: point_in_double(at, model, u), signature="(m,n)->()")(u)

@@ -1,0 +1,135 @@
+"""The law of the jump ``D = X[s,t] - X[s-k,t-l]``, from its characteristic function φ.
+
+With ``|D| ≤ K`` but for a mass below 1e-18, ``P(D = j)`` is the mean of ``φ(θ) exp(-ijθ)`` over
+``2K + 1`` even angles. K is found as the code runs, so a traced model needs no bound given.
+Each function takes a batch of models too, and puts its axes first. The lag may be traced.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from inma_jax.model.batches import evaluate
+from inma_jax.model.checks import is_traced
+from inma_jax.model.fields import INMA
+from inma_jax.model.innovations.taylor import tail_bound
+from inma_jax.theory.arguments import NOT_WHOLE, as_lag, as_whole, require_inma
+from inma_jax.theory.factors import shares
+from inma_jax.theory.precision import as_probability, in_double, never_negative
+
+_BLOCK = 64
+_SIGNS = np.array([1.0, -1.0])
+_LARGEST_JUMP = 2**24
+
+
+def jump_pmf(model: INMA, lag: Any, jumps: ArrayLike) -> Array:
+    """``P(X[s,t] - X[s-k,t-l] = j)`` for each whole number j of `jumps`.
+
+    >>> model = inma.INMA([[1.0, 1.0]], inma.Binomial(1, 0.5))
+    >>> print(inma.jump_pmf(model, (0, 1), [-1, 0, 1]))
+    [0.25 0.5  0.25]
+    """
+    require_inma(model, "jump_pmf")
+    return _reached(evaluate(_jump_pmf, model, as_lag(lag), as_whole("jumps", jumps)))
+
+
+def order_probabilities(model: INMA, lag: Any) -> tuple[Array, Array, Array]:
+    """The chances that ``X[s,t]`` is above, equal to and below ``X[s-k,t-l]``: rise, tie, fall.
+
+    A rise and a fall are equally likely with Poisson innovations, but not in general.
+    """
+    require_inma(model, "order_probabilities")
+    rise, tie, fall = evaluate(_order_probabilities, model, as_lag(lag))
+    return rise, _reached(tie), fall
+
+
+def cohens_kappa(model: INMA, lag: Any) -> Array:
+    """``(P(tie) - Σ p_x²) / (1 - Σ p_x²)``: ties beyond those of two independent cells.
+
+    It is NaN for a field that is constant.
+
+    >>> model = inma.INMA([[1.0, 1.0]], inma.Binomial(1, 0.5))
+    >>> float(inma.cohens_kappa(model, (0, 1)))
+    0.2000
+    """
+    require_inma(model, "cohens_kappa")
+    kappa, chance = evaluate(_cohens_kappa, model, as_lag(lag))
+    _reached(chance)
+    return kappa
+
+
+def _reached(result: Array) -> Array:
+    if not is_traced(result) and np.any(np.isnan(result)):
+        raise ValueError(
+            "the jumps of this model cannot be bounded by 2**24: its variance is too large, or "
+            "its innovations' cgf is infinite for every positive argument"
+        )
+    return result
+
+
+@in_double
+def _jump_pmf(model: INMA, lag: Any, jumps: Array) -> Array:
+    j = jumps.astype(jnp.float64).reshape(-1, 1)
+
+    def weights(k: Array, reach: Array) -> Array:
+        # Reducing j·k first keeps the angle exact.
+        turns = (j * k[None] % (2 * reach + 1)) / (2 * reach + 1)
+        return jnp.where(jnp.abs(j) <= reach, jnp.exp(-2j * jnp.pi * turns), 0)
+
+    values = _inverted(model, lag, weights, j.size).reshape(jumps.shape)
+    return jnp.where(jumps == NOT_WHOLE, jnp.nan, values)
+
+
+@in_double
+def _order_probabilities(model: INMA, lag: Any) -> tuple[Array, ...]:
+    def weights(k: Array, reach: Array) -> Array:
+        # The sum of exp(-ijθ) over j = 1, …, K.
+        half = jnp.pi * k / (2 * reach + 1)
+        series = (jnp.exp(-1j * half) - (1 - 2 * (k % 2))) / (2j * jnp.sin(half))
+        rise = jnp.where(k == 0, reach, series)
+        return jnp.stack([rise, jnp.ones_like(rise), rise.conj()])
+
+    return tuple(_inverted(model, lag, weights, 3))
+
+
+@in_double
+def _cohens_kappa(model: INMA, lag: Any) -> tuple[Array, Array]:
+    def tie(lag: Array) -> Array:
+        return _inverted(model, lag, lambda k, _: jnp.ones((1, k.size)), 1)[0]
+
+    observed, chance = jax.vmap(tie)(jnp.stack([lag, np.array(model.window, np.int32)]))
+    return jnp.where(chance < 1 - 1e-14, (observed - chance) / (1 - chance), jnp.nan), chance
+
+
+def _inverted(
+    model: INMA, lag: Any, weights: Callable[[Array, Array], Array], outputs: int
+) -> Array:
+    """The means of ``φ(θ_k) · weights(k, K)`` over the angles ``θ_k = 2πk / (2K + 1)``."""
+    law = model.innovations
+    first, second, both, _ = shares(model, lag)
+    up, down = never_negative(first - both)[:, None], never_negative(second - both)[:, None]
+
+    def cgf(t: Array) -> Array:
+        return law.cgf(jnp.log1p(up * jnp.expm1(t)[None] + down * jnp.expm1(-t)[None])).sum(axis=0)
+
+    bound = jnp.max(jax.vmap(lambda sign: tail_bound(lambda t: cgf(sign * t), -42.0))(_SIGNS))
+    # A parameter at 0 gives no mass, but its derivative reaches further.
+    margin = 16 + sum(leaf.size for leaf in jax.tree.leaves(law))
+    reach = jnp.where(bound < _LARGEST_JUMP, jnp.ceil(bound) + margin, 0)
+
+    def advance(block: Array, total: Array) -> Array:
+        k = block * _BLOCK + jnp.arange(float(_BLOCK))
+        turn = jnp.exp(2j * jnp.pi * k / (2 * reach + 1))[None] - 1
+        phi = jnp.prod(law.pgf(1 + up * turn + down * turn.conj()), axis=0)
+        # The angles beyond π are the conjugates of these.
+        copies = jnp.where(k == 0, 1, jnp.where(k <= reach, 2, 0))
+        return total + jnp.sum(jnp.real((copies * phi)[None] * weights(k, reach)), axis=1)
+
+    blocks = (reach // _BLOCK + 1).astype(jnp.int32)
+    means = jax.lax.fori_loop(jnp.int32(0), blocks, advance, jnp.zeros(outputs)) / (2 * reach + 1)
+    return jnp.where(bound < _LARGEST_JUMP, as_probability(means), jnp.nan)

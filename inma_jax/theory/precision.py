@@ -1,0 +1,96 @@
+"""Running a formula in float64 whatever the caller's precision, under every transformation."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from inma_jax.model.fields import INMA
+
+
+def _doubled(tree: Any) -> Any:
+    """`tree` in double precision. Needs x64 switched on."""
+    return jax.tree.map(lambda x: x.astype(jnp.float64), tree)
+
+
+def in_double(formula: Callable[..., Any]) -> Callable[..., Any]:
+    """`formula(model, *rest)` computed in float64 and rounded to the model's precision.
+
+    Derivatives, which are in the model alone, come from its Jacobian in forward mode. A model
+    has few parameters, so this is cheap. It lets `jax.grad` pass through loops that run for as
+    long as the model needs, and stores none of their steps.
+    """
+
+    @functools.wraps(formula)
+    def rounded(model: INMA, *rest: Any) -> Any:
+        parameters, rebuild = ravel_pytree(model)
+        arrays = {i: value for i, value in enumerate(rest) if hasattr(value, "dtype")}
+
+        def of_vector(parameters: Array, arrays: dict[int, Array]) -> Any:
+            model = rebuild(parameters)
+            with jax.enable_x64(True):
+                result = formula(_doubled(model), *(arrays.get(i, x) for i, x in enumerate(rest)))
+                return jax.tree.map(lambda x: x.astype(parameters.dtype), result)
+
+        return _by_jacobian(of_vector, jax.jacfwd)(parameters, arrays)
+
+    return rounded
+
+
+def point_in_double(formula: Callable[..., Array], model: INMA, u: Array, *integers: Any) -> Array:
+    """The one number ``formula(model, u, *integers)``, real or complex as `u` is, in float64.
+
+    JAX cannot transpose float64 code once x64 is off again, so the gradient is taken here.
+    """
+    parts = (u.real, u.imag) if jnp.iscomplexobj(u) else (u,)
+    inputs, rebuild = ravel_pytree((model, parts))
+
+    def of_vector(inputs: Array, integers: Any) -> Array:
+        tree = rebuild(inputs)
+        with jax.enable_x64(True):
+            model, parts = _doubled(tree)
+            value = formula(model, _joined(parts), *integers)
+            return jnp.stack([value.real, value.imag][: len(parts)]).astype(inputs.dtype)
+
+    return _joined(list(_by_jacobian(of_vector, jax.jacrev)(inputs, integers)))
+
+
+def never_negative(x: Array) -> Array:
+    """`x` with rounding errors below zero removed, and its derivative kept."""
+    return x - jax.lax.stop_gradient(jnp.minimum(x, 0))
+
+
+def as_probability(x: Array) -> Array:
+    """`x` with rounding errors outside [0, 1] removed, and its derivative kept."""
+    return never_negative(x) - jax.lax.stop_gradient(jnp.maximum(x - 1, 0))
+
+
+def _joined(parts: Any) -> Array:
+    return jax.lax.complex(*parts) if len(parts) == 2 else parts[0]
+
+
+def _by_jacobian(function: Callable[..., Any], mode: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, with derivatives of every order in its first argument taken with x64 on."""
+    wrapped = jax.custom_jvp(function)
+
+    def jacobian(parameters: Array, arrays: Any) -> Any:
+        with jax.enable_x64(True):
+            return mode(function)(parameters, arrays)
+
+    @wrapped.defjvp
+    def _(primals: tuple[Array, Any], tangents: tuple[Array, Any]) -> tuple[Any, Any]:
+        def change(value: Array, slopes: Array) -> Array:
+            # An infinite slope would turn the zeros of a tangent into NaN.
+            largest = jnp.finfo(slopes.dtype).max
+            slopes = jnp.where(jnp.isinf(value)[..., None], 0, jnp.clip(slopes, -largest, largest))
+            slopes = jnp.where(jnp.isnan(value)[..., None], jnp.nan, slopes)
+            return jnp.matmul(slopes, tangents[0], precision="highest")
+
+        value = wrapped(*primals)
+        return value, jax.tree.map(change, value, _by_jacobian(jacobian, jax.jacfwd)(*primals))
+
+    return wrapped
