@@ -16,9 +16,9 @@ from inma_jax.model.checks import Requirement, as_int, enforce, is_traced
 from inma_jax.model.fields import INMA
 from inma_jax.model.innovations.wide import NO_FLOOR, Wide
 from inma_jax.theory.arguments import as_lag, as_whole, require_inma, rounded_up
-from inma_jax.theory.factors import shares
+from inma_jax.theory.factors import Factors, shares
 from inma_jax.theory.precision import as_probability, in_double, never_negative
-from inma_jax.theory.series import Factors, floor_of, pair_series
+from inma_jax.theory.series import FLOAT_FLOOR, pair_series
 
 _TRACED_MAX_COUNT = 1023
 _LARGEST_DEFAULT = 2**20
@@ -73,8 +73,9 @@ def conditional_moments(
     return evaluate(inma_conditional_moments, model, as_lag(lag), counts, static=(max_count,))
 
 
+@in_double
 def inma_bivariate_pmf(model: INMA, lag: Any, max_count: int) -> Array:
-    return _probabilities(model, lag, max_count, floor_of(model.beta.dtype))
+    return as_probability(_series(model, lag, max_count, FLOAT_FLOOR).value())
 
 
 @in_double
@@ -93,11 +94,6 @@ def inma_conditional_moments(
         known = (given >= 0) & (given <= max_count)
     flag = jnp.where(known, 1, jnp.nan).astype(moments[0].dtype)
     return moments[0] * flag, moments[1] * flag
-
-
-@in_double
-def _probabilities(model: INMA, lag: Any, max_count: int, floor: float) -> Array:
-    return as_probability(_series(model, lag, max_count, floor).value())
 
 
 def _series(model: INMA, lag: Any, max_count: int, floor: float) -> Wide:

@@ -41,3 +41,16 @@ def shares(model: INMA, lag: Any) -> Shares:
         jnp.concatenate([jnp.where(shared, both, 0), none]),
         jnp.concatenate([shared, jnp.zeros(beta.size, bool)]),
     )
+
+
+class Factors(NamedTuple):
+    """The product of ``G(1 - prob + u·U + v·V + uv·UV)`` over the entries, a series in U and V.
+
+    Where `shared` is false, the first half has no V and the second half no U.
+    """
+
+    prob: Array
+    u: Array
+    v: Array
+    uv: Array
+    shared: Array

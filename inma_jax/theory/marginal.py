@@ -18,7 +18,7 @@ from inma_jax.model.innovations.taylor import tail_bound
 from inma_jax.theory.arguments import require_inma, rounded_up
 from inma_jax.theory.generating import pgf
 from inma_jax.theory.precision import as_probability, in_double
-from inma_jax.theory.series import cell_series, floor_of
+from inma_jax.theory.series import FLOAT_FLOOR, cell_series
 
 _TRACED_MAX_COUNT = 4095
 _LARGEST_DEFAULT = 2**20
@@ -61,8 +61,8 @@ def cdf(model: INMA, max_count: int) -> Array:
 def quantile(model: INMA, q: ArrayLike, max_count: int | None = None) -> Array:
     """The smallest count whose `cdf` reaches `q`, for each `q` in [0, 1).
 
-    The search ends at `max_count`, by default beyond all the mass of a concrete model and at
-    4095 for a traced one. A quantile beyond it raises, or is -1 inside a trace.
+    The search ends at `max_count`, by default as far as a concrete model needs and at 4095
+    for a traced one. A quantile beyond it raises, or is -1 inside a trace.
 
     >>> model = inma.INMA([[1.0, 0.5]], inma.Poisson(2.0))
     >>> print(inma.quantile(model, [0.05, 0.5, 0.95]))
@@ -72,8 +72,9 @@ def quantile(model: INMA, q: ArrayLike, max_count: int | None = None) -> Array:
     levels = as_floats("q", q)
     host: Any = levels if is_traced(levels) else np.asarray(levels)
     enforce([Requirement("q", host, (host >= 0) & (host < 1), "in [0, 1)")])
-    max_count = _default_max_count(model) if max_count is None else as_int("max_count", max_count)
-    counts = evaluate(_quantile, model, levels, static=(max_count,))
+    if max_count is None:
+        max_count = _default_max_count(model, host)
+    counts = evaluate(_quantile, model, levels, static=(as_int("max_count", max_count),))
     if not is_traced(counts) and np.any(np.asarray(counts) < 0):
         raise ValueError(
             f"the cdf does not reach q = {host.max()} by max_count = {max_count}; raise max_count"
@@ -81,8 +82,9 @@ def quantile(model: INMA, q: ArrayLike, max_count: int | None = None) -> Array:
     return counts
 
 
+@in_double
 def inma_pmf(model: INMA, max_count: int) -> Array:
-    return _probabilities(model, max_count, floor_of(model.beta.dtype), False)
+    return as_probability(_probabilities(model, max_count))
 
 
 @in_double
@@ -91,27 +93,25 @@ def inma_log_pmf(model: INMA, max_count: int) -> Array:
 
 
 @in_double
-def _largest_count(model: INMA) -> Array:
-    """A count that one cell exceeds with probability below 1e-18."""
+def _largest_count(model: INMA, log_mass: Array) -> Array:
+    """A count that one cell exceeds with probability below ``exp(log_mass)``."""
 
     def cgf(t: Array) -> Array:
         thinned = jnp.log1p(model.beta.reshape(-1, 1) * jnp.expm1(t)[None])
         return model.innovations.cgf(thinned).sum(axis=0)
 
-    return jnp.ceil(tail_bound(cgf, -42.0))
+    return jnp.ceil(tail_bound(cgf, log_mass))
+
+
+def _probabilities(model: INMA, max_count: int) -> Array:
+    return cell_series(model.innovations, model.beta.ravel(), max_count + 1, FLOAT_FLOOR).value()
 
 
 @in_double
-def _probabilities(model: INMA, max_count: int, floor: float, cumulative: bool) -> Array:
-    values = cell_series(model.innovations, model.beta.ravel(), max_count + 1, floor).value()
-    if cumulative:
-        # Summed in order, so that rounding never makes the cdf fall.
-        values = jax.lax.scan(lambda total, p: (total + p,) * 2, jnp.zeros(()), values)[1]
-    return as_probability(values)
-
-
 def _cdf(model: INMA, max_count: int) -> Array:
-    return _probabilities(model, max_count, floor_of(model.beta.dtype), True)
+    # Summed in order, so that rounding never makes the cdf fall.
+    values = _probabilities(model, max_count)
+    return as_probability(jax.lax.scan(lambda total, p: (total + p,) * 2, jnp.zeros(()), values)[1])
 
 
 def _quantile(model: INMA, q: Array, max_count: int) -> Array:
@@ -120,15 +120,16 @@ def _quantile(model: INMA, q: Array, max_count: int) -> Array:
     return jnp.where((q >= 0) & (q < 1) & (counts <= max_count), counts, -1).astype(jnp.int32)
 
 
-def _default_max_count(model: INMA) -> int:
+def _default_max_count(model: INMA, q: Any) -> int:
     if is_traced(model):
         return _TRACED_MAX_COUNT
+    log_mass = -42.0 if is_traced(q) else float(np.log1p(-q.max(initial=0))) - 1
     with jax.ensure_compile_time_eval():
-        largest = np.asarray(evaluate(_largest_count, model)).max(initial=0)
+        largest = np.asarray(evaluate(_largest_count, model, log_mass)).max(initial=0)
     if not np.isfinite(largest):
         return _TRACED_MAX_COUNT
     if largest >= _LARGEST_DEFAULT:
         raise ValueError(
-            f"the counts of this model reach {largest:.3g}; give max_count to search beyond 2**20"
+            f"the quantile may be as large as {largest:.3g}; give max_count to search beyond 2**20"
         )
     return rounded_up(int(largest))

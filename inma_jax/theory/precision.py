@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_batching import custom_vmap
 from jax.flatten_util import ravel_pytree
 
 from inma_jax.model.fields import INMA
@@ -75,7 +76,7 @@ def _joined(parts: Any) -> Array:
 
 def _by_jacobian(function: Callable[..., Any], mode: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, with derivatives of every order in its first argument taken with x64 on."""
-    wrapped = jax.custom_jvp(function)
+    wrapped = jax.custom_jvp(_batched_with_x64(function))
 
     def jacobian(parameters: Array, arrays: Any) -> Any:
         with jax.enable_x64(True):
@@ -92,5 +93,23 @@ def _by_jacobian(function: Callable[..., Any], mode: Callable[..., Any]) -> Call
 
         value = wrapped(*primals)
         return value, jax.tree.map(change, value, _by_jacobian(jacobian, jax.jacfwd)(*primals))
+
+    return wrapped
+
+
+def _batched_with_x64(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, with x64 on while `jax.vmap` rewrites it: some rules drop to float32 without."""
+    wrapped = custom_vmap(function)
+
+    @wrapped.def_vmap
+    def _(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
+        axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
+
+        def mapped(*arguments: Any) -> Any:
+            with jax.enable_x64(True):
+                return jax.vmap(function, axes, axis_size=size)(*arguments)
+
+        result = _batched_with_x64(mapped)(*arguments)
+        return result, jax.tree.map(lambda _: True, result)
 
     return wrapped

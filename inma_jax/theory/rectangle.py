@@ -12,9 +12,9 @@ from jax.typing import ArrayLike
 from inma_jax.model.batches import evaluate
 from inma_jax.model.checks import Requirement, as_int, as_pair, enforce, is_traced
 from inma_jax.model.fields import INMA, Model
-from inma_jax.model.innovations.wide import running_product, wide
 from inma_jax.theory.arguments import as_whole, require_inma, rounded_up
 from inma_jax.theory.precision import as_probability, in_double, never_negative
+from inma_jax.theory.products import powers, scale_of
 
 _MOST_STATES = 2**20
 _MOST_SHARED_CELLS = 12
@@ -128,10 +128,9 @@ def _coefficient(model: INMA, counts: Array, states: int, terms: int) -> Array:
     def multiply(product: Array, innovation: Any) -> tuple[Array, None]:
         cell, position = innovation
         chances = _subset_chances(model, position, members)
-        # Taking out `scale` for each power keeps the terms at the size of probabilities.
-        scale = jnp.maximum(jax.lax.stop_gradient(1 - chances[0]), 1e-30)
-        powers = running_product(wide(1.0), wide(jnp.full(terms - 1, scale)))
-        taylor = (model.innovations.taylor(1 - chances[0], terms) * powers).value()
+        prob = never_negative(1 - chances[0])
+        scale = scale_of(prob)
+        taylor = (model.innovations.taylor(prob, terms) * powers(scale[None], terms)[0]).value()
         digits = index[None] // stride[cell, None] % radix[cell, None]
         occupied = jnp.sum((digits > 0) * bit[:, None], axis=0, dtype=jnp.int32)
         shifts = jnp.sum(members * stride[None, cell], axis=1, dtype=jnp.int32)

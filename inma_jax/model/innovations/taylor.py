@@ -63,7 +63,7 @@ def summed_taylor(
     return Wide(total.mantissa * jnp.where(cut_short, jnp.nan, 1), total.exponent)
 
 
-def tail_bound(cgf: Callable[[Array], Array], log_mass: float) -> Array:
+def tail_bound(cgf: Callable[[Array], Array], log_mass: Array | float) -> Array:
     """Chernoff's bound: a value that is exceeded with probability below ``exp(log_mass)``."""
     t = 2.0 ** jnp.arange(-30, 6, 0.25)
     bounds = (jax.lax.stop_gradient(cgf(t)) - log_mass) / t
