@@ -1,3 +1,24 @@
 """Grids and models in files."""
 
-__all__: list[str] = []
+import importlib
+from typing import TYPE_CHECKING
+
+__all__ = ["load_model", "read_grid", "save_model", "simulate_to_file"]
+
+if TYPE_CHECKING:
+    from inma_jax.io.model_files import load_model, save_model
+    from inma_jax.io.reading import read_grid
+    from inma_jax.io.simulated import simulate_to_file
+else:
+    # Names load on first use, so that a bad file is refused without waiting for JAX.
+    _MODULES = {
+        "load_model": "model_files",
+        "read_grid": "reading",
+        "save_model": "model_files",
+        "simulate_to_file": "simulated",
+    }
+
+    def __getattr__(name: str) -> object:
+        if name not in _MODULES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)

@@ -1,0 +1,75 @@
+"""What text files, workbooks and data frames have in common, and the size limits."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+MAX_CELLS = 25_000_000
+MAX_BYTES = 250_000_000
+HEAD = 60
+"""A table's header is looked for in this many rows."""
+
+
+class Row(NamedTuple):
+    line: int
+    """Counted from 1, as an editor or a spreadsheet shows it."""
+    cells: list[str]
+    """Stripped text. A blank line has no cell, and a line of separators has empty ones."""
+    quoted: int = 0
+    """How many cells at its start were in quotes, which is how R marks names."""
+
+    @property
+    def filled(self) -> int:
+        return len(self.cells) - self.cells.count("")
+
+
+@dataclasses.dataclass
+class Table:
+    rows: list[Row]
+    form: str
+    """Such as "comma-separated text"."""
+    unit: str = "line"
+    separator: str | None = None
+    comment: Row | None = None
+    """The comment just above the first row, which is where NumPy writes a header."""
+    bare: bool = False
+    """Known to be a header and data, with no title, note or margin."""
+    notes: list[str] = dataclasses.field(default_factory=list)
+    """What the reader decided, for the user to check."""
+
+    def at(self, row: Row) -> str:
+        return f"{self.unit} {row.line}"
+
+    def note_skipped(self, what: str, rows: list[Row]) -> None:
+        if rows:
+            plural = "s" * (len(rows) > 1)
+            self.notes.append(f"skipped {what} ({self.unit}{plural} {some(r.line for r in rows)})")
+
+    def check_widths(self, rows: list[Row], width: int, advice: str) -> None:
+        for row in rows:
+            if len(row.cells) < width or any(row.cells[width:]):
+                raise ValueError(
+                    f"{self.at(row)} has {len(row.cells)} fields where the table has {width} "
+                    f"({some(row.cells)}). Write NA for a missing cell; {advice}"
+                )
+
+
+def some(items: Iterable[Any], most: int = 6) -> str:
+    """The first few items, for a message."""
+    shown = [text if len(text := str(item)) <= 40 else text[:37] + "..." for item in items]
+    return ", ".join(shown[:most]) + ", ..." * (len(shown) > most)
+
+
+def check_size(cells: float, what: str) -> None:
+    if cells > MAX_CELLS:
+        raise ValueError(f"{what}, past the limit of {MAX_CELLS:,} cells")
+
+
+def as_text(value: Any) -> str:
+    """A typed cell as text whose meaning does not depend on the decimal mark."""
+    if not isinstance(value, float):
+        return "" if value is None else str(value).strip()
+    if value.is_integer() and abs(value) < 1e16:
+        return str(int(value))
+    text = repr(float(value))
+    return text + "0" * (text[-4:-3] == "." and text[-3:].isdigit())  # 1.234 could be 1234.
