@@ -1,6 +1,7 @@
 """Tables with one line a cell."""
 
 import dataclasses
+import itertools
 from typing import Any
 
 import numpy as np
@@ -19,11 +20,16 @@ def find_header(table: Table, options: Options) -> Row | None:
         return None
     wanted = {str(name).strip().casefold() for name in options.named_columns}
     wanted = {name for name in wanted if not name.isdigit()}
-    for row in [*table.rows[:HEAD], *filter(None, [table.comment])]:
+    above_data = itertools.takewhile(lambda row: not _is_numbers(row), table.rows[:HEAD])
+    for row in [*above_data, *filter(None, [table.comment])]:
         chosen = wanted and row.filled > 1 and wanted <= {cell.casefold() for cell in row.cells}
         if (chosen or (row.filled > 2 and usual.find_axes(row.cells))) and _fits_below(row, table):
             return row
     return None
+
+
+def _is_numbers(row: Row) -> bool:
+    return len(row.cells) > 2 and all(number(cell) is not None for cell in row.cells)
 
 
 def _fits_below(header: Row, table: Table) -> bool:

@@ -2,6 +2,7 @@
 
 import collections
 import itertools
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -45,6 +46,9 @@ def _numeric_header(
     top = [cell for cell in top if not usual.is_total(cell)]
     side = [row[0] for row in below if not usual.is_total(row[0]) and any(row[1:] or row)]
     side = side or [row[0] for row in below]
+    # An unnamed row or column of totals must not hide the names of the others.
+    if not corner and len(top) > 2 and len(side) > 1:
+        top, side = (names if names[-1] else names[:-1] for names in (top, side))
     across, down = _numbers(top), _numbers(side)
     worded = all(is_word(cell, options) for cell in side)
     if across is not None and (not corner or is_word(corner, options)):
@@ -62,6 +66,10 @@ def _numeric_header(
                 return True
             if _is_ordered(across) or _is_ordered(down) or _counts_up(np.sort(across)):
                 return None
+        if not corner and len(across) > 2 and _counts_up(across):
+            return None
+    if not any(top) and len(top) > 1 and re.fullmatch(r"(1[89]|20)\d\d", corner):
+        return None  # A year as a title.
     verdict = _are_index_numbers([corner, *top], below)
     if verdict is False and len(top) > 2 and len(side) > 2 and across is not None:
         # A number in the corner, as in a table of coordinates.
@@ -96,8 +104,8 @@ def has_row_names(table: Table, header: Row | None, rows: list[Row], options: Op
         if usual.key(corner) in usual.INDEXES | usual.DESIGN:
             return True
         if top and _is_series([corner, *top]):
-            return False
-        if _numbers(top) is not None or (len(top) > 1 and _is_series(top)):
+            verdict = None if verdict and not table.bare else False
+        elif _numbers(top) is not None or (len(top) > 1 and _is_series(top)):
             values = _numbers(side)
             verdict = True if values is not None and _is_ordered(values) else None
     if verdict is None:
@@ -152,7 +160,7 @@ def _is_lattice(first: Sequence[str], second: Sequence[str], fewest: int) -> boo
     if pairs >= 9 and len(set(times.values())) == 1 and pairs < lines:
         return True
     head = next((n for n, pair in enumerate(times) if pair != (first[n], second[n])), pairs)
-    return fewest < head < lines and _is_lattice(first[:head], second[:head], max(fewest, 6))
+    return max(fewest, 6) <= head >= 0.85 * len(set(first[:head])) * len(set(second[:head]))
 
 
 def _are_index_numbers(cells: Sequence[str], others: Sequence[Sequence[str]]) -> bool | None:
@@ -173,7 +181,10 @@ def _are_index_numbers(cells: Sequence[str], others: Sequence[Sequence[str]]) ->
         # pandas numbers columns from 0, even one; nobody numbers a tiny table from 1.
         tiny = len(cells) == 1 or (len(cells) <= 3 and len(others) <= 3)
         return False if tiny and values[0] == 1 else None
-    suspicious = (len(cells) >= 4 and _is_regular(values)) or (
+    # Three years or distances stand out from the counts by their size.
+    known = [value for other in others[:HEAD] for value in map(number, other) if value is not None]
+    outsize = len(cells) > 1 and values.max() > 3 * max(known, default=np.inf) + 10
+    suspicious = ((len(cells) >= 4 or outsize) and _is_regular(values)) or (
         len(cells) >= _SURE_RUN and (_is_ordered(values) or _counts_up(np.sort(values)))
     )
     return None if suspicious and not trend else False
@@ -185,7 +196,8 @@ def _numbers(cells: Sequence[str]) -> np.ndarray | None:
 
 
 def _is_series(names: Sequence[str]) -> bool:
-    return bool(numbered(names) or lettered(names))
+    letters = lettered(names)
+    return bool(numbered(names) or (letters and (np.abs(np.diff(letters)) <= 2).all()))
 
 
 def _is_distinct(values: np.ndarray) -> bool:

@@ -110,7 +110,9 @@ def _is_prose(row: Row, neighbour: Row, width: int, options: Options) -> bool:
         return True
     if len(row.cells) != width:
         numbers = sum(number(text) is not None for text in texts)
-        return is_word(texts[0], options) and (words > numbers or numbers == 1 < width - 2)
+        unnamed = number(neighbour.cells[0]) is not None and len(texts) <= 2 * words
+        wordy = words > numbers or numbers == 1 < width - 2 or unnamed
+        return is_word(texts[0], options) and wordy
     if words == len(texts) > 1:  # Such as "Sum of count, Column Labels" above a pivot table.
         return words < width - 1 or all(re.fullmatch(r"\D+", text) for text in texts)
     if texts[0].endswith(":") and not is_total(texts[0]) and len(texts) == 2 < width:

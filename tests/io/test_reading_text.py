@@ -54,6 +54,7 @@ CLEAR = [
     ("Plots of 2 m, June 1907/,1,2/R1,5,0/R2,2,7", [[5, 0], [2, 7]]),
     (",C1,C2,C3,Remarks/,-,-,-,/R1,5,0,3,checked/R2,2,7,2,", GRID),
     ("row,col,n/(m),(m),-/" + CELLS, GRID),
+    ("Table 1/5/0/3", [[5], [0], [3]]),
     ("north,5,0,3/south,2,7,2", GRID),
     ("y\\x,0,30,60/30,5,0,3/0,2,7,2", GRID),
     ("row,3,4,6/1,5,0,3/2,2,7,2", [[5, 0, nan, 3], [2, 7, nan, 2]]),
@@ -112,6 +113,10 @@ AMBIGUOUS = [
     ("5,0/,/2,7", "line 2 .*--empty-rows skip", {"empty_rows": "skip"}, [[5, 0], [2, 7]]),
     ("5//2", "line 2 .*--empty-rows missing", {"empty_rows": "missing"}, [[5], [nan], [2]]),
     ("5,0,3/2,7,2/7,7,5", "line 3 .*--totals", {"totals": True}, GRID),
+    (",1,2,3/1,5,0,3/2,2,7,2/,7,7,5", "line 4 .*--totals", {"totals": True}, GRID),
+    ("2019,2020,2021/5,0,3/2,7,2", "line 1 .*--header", {"header": True}, GRID),
+    ("1907,,/5,0,3/2,7,2", "line 1 .*--header", {"header": True}, GRID),
+    ("t,y/1,5/2,0/3,3/4,1", "line 2.*--row-names", {"row_names": True}, [[5], [0], [3], [1]]),
     ("5,0,3,8/2,7,2,11", "last column.*--no-totals", {"totals": True}, GRID),
     ("1.234;0/2;7", "line 1, column 1.*--decimal ,", {"decimal": ","}, [[1234, 0], [2, 7]]),
     ("1.000,12/2,7", "line 1, column 1.*--decimal ,", {"decimal": ","}, [[1000, 12], [2, 7]]),
@@ -158,6 +163,8 @@ REFUSED = [
     ("5,0/2,1e30", "too large"),
     ("5,0/#DIV÷0!,1", "line 2, column 1"),
     ("V1,V2,V3,rain/5,0,3,40/2,7,2,31", "line 1 is 'rain', unlike the others"),
+    ("5,0,3/2,7,2/x,y,z/1,1,1", "line 3"),
+    (",1,2,3/1,5,0,3//,1,2,3/1,2,7,2", "line 1"),
     ("5,0,3/A,B,C/2,7,2", "line 2"),
     ('5,0,3/2,"7,2/1,1,1/4,4,4', "line 2 .*quote"),
     ("5.5;0/2,5;1", "line 1"),
@@ -204,6 +211,11 @@ def test_bad_options(write, options, message):
 def test_a_typed_name_finds_its_code_page(write, encoding):
     path = write("row,col,число/" + CELLS, encoding)
     np.testing.assert_array_equal(read_grid(path, value="Число"), GRID)
+
+
+def test_a_huge_matrix_is_refused(write):
+    with pytest.raises(ValueError, match="5,100 × 5,100, past the limit"):
+        read_grid(write(("1," * 5099 + "1/") * 5100))
 
 
 def test_the_account_says_what_was_decided(write):
