@@ -139,7 +139,8 @@ def _without_remarks(
     if header and len(columns) > 2:
         *names, last = (header.cells[n] for n in columns)
         odd = numbered(names) and not numbered([*names, last])
-        if odd and not _has_number([row.cells[columns[-1]] for row in rows]):
+        cells = [row.cells[columns[-1]] for row in rows]
+        if odd and not _has_number(cells) and not numbered(cells):  # Those would be row names.
             table.notes.append(f"skipped column {columns[-1] + 1}, which has no number")
             columns = columns[:-1]
     return rows, columns

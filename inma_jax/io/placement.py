@@ -52,7 +52,10 @@ def place_by_names(
                 f"{locate(int(np.argmax(signs != signs[0])) + 1)} is out of order ({some(names)}). "
                 + either("place_by", "they are coordinates to sort by", "the order is right")
             )
-        indices[axis] = index.max() - index if set(signs) == {-1} else index
+        indices[axis] = index
+        if set(signs) == {-1} and options.place_by is None:  # As on a map, with north at the top.
+            indices[axis] = index.max() - index
+            table.notes.append(f"the {kind} names fall, and the file's order is kept")
         far = int(np.argmax(values == farthest(values)))
         strays.append((index.max(), f"{locate(far)} is {names[far]}"))
         if absent := index.max() + 1 - len(names):

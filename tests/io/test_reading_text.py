@@ -165,6 +165,7 @@ REFUSED = [
     ("V1,V2,V3,rain/5,0,3,40/2,7,2,31", "line 1 is 'rain', unlike the others"),
     ("5,0,3/2,7,2/x,y,z/1,1,1", "line 3"),
     (",1,2,3/1,5,0,3//,1,2,3/1,2,7,2", "line 1"),
+    ("C1,C2,C3,/5,0,3,R1/2,7,2,R3", "line 2, column 4"),
     ("5,0,3/A,B,C/2,7,2", "line 2"),
     ('5,0,3/2,"7,2/1,1,1/4,4,4', "line 2 .*quote"),
     ("5.5;0/2,5;1", "line 1"),
@@ -211,6 +212,12 @@ def test_bad_options(write, options, message):
 def test_a_typed_name_finds_its_code_page(write, encoding):
     path = write("row,col,число/" + CELLS, encoding)
     np.testing.assert_array_equal(read_grid(path, value="Число"), GRID)
+
+
+def test_falling_names_are_sorted_only_on_request(write):
+    path = write(",A,B,C/R2,5,0,3/R1,2,7,2")
+    assert read_grid(path).tolist() == GRID
+    assert read_grid(path, place_by="names").tolist() == GRID[::-1]
 
 
 def test_a_huge_matrix_is_refused(write):
