@@ -1,3 +1,6 @@
 """Drawing fields."""
 
-__all__: list[str] = []
+from inma_jax.sampling.simulation import simulate
+from inma_jax.sampling.streaming import monte_carlo
+
+__all__ = ["monte_carlo", "simulate"]

@@ -1,0 +1,81 @@
+"""Fields written straight to a ``.npy`` file, a tile at a time."""
+
+import itertools
+import math
+import os
+import shutil
+from typing import BinaryIO
+
+import numpy as np
+from jax import Array
+
+from inma_jax.atomic import atomic_path
+from inma_jax.model.fields import INAR, Model
+from inma_jax.sampling.boxes import Shape, draw_box, even_share, prepare
+from inma_jax.sampling.progress import progress_bar
+from inma_jax.sampling.simulation import as_replicates, as_shape, require_room
+from inma_jax.sampling.words import WORDS_PER_COUNTER, seed_from
+
+_TILE_CELLS = 2**23
+_DTYPE = np.dtype("<i4")
+
+
+def simulate_to_file(
+    key: Array,
+    model: Model,
+    shape: tuple[int, int],
+    path: str | os.PathLike[str],
+    replicates: int | None = None,
+    *,
+    burn_in: int | None = None,
+    progress: bool | None = None,
+) -> None:
+    """Write what `simulate` would return to a ``.npy`` file, however large it is.
+
+    The file appears whole or not at all. Read it with ``np.load(path, mmap_mode="r")``. An INAR
+    field cannot be tiled, so each one must fit in memory.
+    """
+    seed, recipe, shape = seed_from(key), prepare(model, burn_in), as_shape(shape)
+    whole = (1 if replicates is None else as_replicates(replicates), *shape)
+    if isinstance(model, INAR):
+        require_room(recipe, 1, shape)
+        tile = (even_share(whole[0], _TILE_CELLS // math.prod(shape)), *shape)
+    else:
+        tile = _tile_shape(whole)
+    size = math.prod(whole) * _DTYPE.itemsize
+    with atomic_path(path) as scratch, scratch.open("wb") as file:
+        if size > (free := shutil.disk_usage(scratch.parent).free):
+            raise ValueError(
+                f"{path} would take {size / 2**30:,.1f} GiB, and its disk has {free / 2**30:,.1f} "
+                "GiB free; use monte_carlo to keep only a statistic of each field"
+            )
+        stored = shape if replicates is None else whole
+        header = {"descr": _DTYPE.str, "fortran_order": False, "shape": stored}
+        np.lib.format.write_array_header_1_0(file, header)
+        data_start = file.tell()
+        with progress_bar(math.prod(whole), "cells", progress) as advance:
+            for start in itertools.product(*map(range, (0, 0, 0), whole, tile)):
+                counts = np.asarray(draw_box(recipe, tile, model, seed, np.array(start, np.int32)))
+                counts = counts[tuple(slice(n - at) for n, at in zip(whole, start, strict=True))]
+                _write_tile(file, data_start, whole, start, counts)
+                advance(counts.size)
+
+
+def _tile_shape(whole: Shape) -> Shape:
+    replicates, rows, columns = whole
+    width = even_share(columns, _TILE_CELLS // min(rows, 64))
+    if width < columns:
+        width += -width % WORDS_PER_COUNTER
+    height = even_share(rows, _TILE_CELLS // width)
+    return even_share(replicates, _TILE_CELLS // (rows * columns)), height, width
+
+
+def _write_tile(
+    file: BinaryIO, data_start: int, whole: Shape, start: tuple[int, ...], counts: np.ndarray
+) -> None:
+    # Plain writes, because the pages of a memory map would count as the process's memory.
+    runs = counts.reshape(1, -1) if counts.shape[2] == whole[2] else counts[0]
+    first = (start[0] * whole[1] + start[1]) * whole[2] + start[2]
+    for row, run in enumerate(runs):
+        file.seek(data_start + (first + row * whole[2]) * _DTYPE.itemsize)
+        file.write(np.ascontiguousarray(run, _DTYPE).data)

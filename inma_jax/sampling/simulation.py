@@ -1,0 +1,75 @@
+"""Fields in memory."""
+
+import math
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from inma_jax.model.checks import as_int, as_pair
+from inma_jax.model.fields import Model
+from inma_jax.sampling.boxes import Recipe, draw_box, prepare
+from inma_jax.sampling.devices import device_count, on_devices
+from inma_jax.sampling.memory import require_memory
+from inma_jax.sampling.words import seed_from
+
+_LONGEST_AXIS = 2**31 - 2**24
+
+
+def simulate(
+    key: Array,
+    model: Model,
+    shape: tuple[int, int],
+    replicates: int | None = None,
+    *,
+    burn_in: int | None = None,
+) -> Array:
+    """Draw int32 fields: one of `shape`, or `replicates` of them along a first axis.
+
+    Replicate r depends on the key, r, the model and the shape alone, and a single field is
+    replicate 0. Replicates spread over the local devices. A traced model that is out of range,
+    or whose counts could overflow, gives -1 in every cell.
+
+    Args:
+        burn_in: for an INAR model, the rows and columns to draw and discard. The default leaves
+            each cell within 1e-6 of the stationary law. A traced model gets up to 104 by
+            default, and -1 in every cell if it needs more.
+
+    >>> model = inma.INMA([[1.0, 0.4], [0.3, 0.7]], inma.Poisson(2.0))
+    >>> inma.simulate(jax.random.key(0), model, (20, 30), replicates=5).shape
+    (5, 20, 30)
+    """
+    seed, recipe, shape = seed_from(key), prepare(model, burn_in), as_shape(shape)
+    total = 1 if replicates is None else as_replicates(replicates)
+    require_room(recipe, total, shape)
+    devices = device_count(total, seed, model)
+    each = math.ceil(total / devices)
+    static = recipe, (each, *shape)
+    fields = on_devices(draw_box, static, devices, each, model, seed, np.zeros(3, np.int32))
+    if replicates is None:
+        return fields.reshape(shape)
+    return fields if len(fields) == total else fields[:total]
+
+
+def as_shape(shape: Any) -> tuple[int, int]:
+    pair = as_pair("shape", shape, minimum=1)
+    if max(pair) > _LONGEST_AXIS:
+        raise ValueError(f"shape must be at most {_LONGEST_AXIS:,} along each axis, but is {pair}")
+    return pair
+
+
+def as_replicates(replicates: Any, first: int = 0) -> int:
+    number = as_int("replicates", replicates, minimum=1)
+    if first + number > _LONGEST_AXIS:
+        raise ValueError(
+            f"replicates must be at most {_LONGEST_AXIS:,} for one key, but reach "
+            f"{first + number:,}; split the key, and use monte_carlo to hold only a statistic"
+        )
+    return number
+
+
+def require_room(recipe: Recipe, replicates: int, shape: tuple[int, int]) -> None:
+    cells = replicates * math.prod(shape)
+    if recipe.burn_in is not None:  # An INAR field is held by diagonals first.
+        cells += (sum(shape) + 2 * recipe.burn_in.room) * min(shape)
+    require_memory(cells, f"holding {replicates:,} × {shape[0]:,} × {shape[1]:,} cells")

@@ -1,0 +1,154 @@
+"""A statistic of each of many fields, in bounded memory."""
+
+import functools
+import math
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from inma_jax.model.checks import as_int, is_traced
+from inma_jax.model.fields import Model
+from inma_jax.sampling.boxes import Recipe, Shape, block_cells, draw_box, even_share, prepare
+from inma_jax.sampling.devices import device_count, gather_processes, on_devices
+from inma_jax.sampling.progress import progress_bar
+from inma_jax.sampling.simulation import as_replicates, as_shape, require_room
+from inma_jax.sampling.words import seed_from, statistic_keys
+
+Statistic = Callable[[Array, Array], Any]
+
+_BLOCKS_A_CHUNK = 32
+_LARGEST_CHUNK = 2**26
+
+
+def monte_carlo(
+    key: Array,
+    model: Model,
+    shape: tuple[int, int],
+    statistic: Statistic,
+    replicates: int,
+    *,
+    first: int = 0,
+    progress: bool | None = None,
+    burn_in: int | None = None,
+) -> Any:
+    """``statistic(key, field)`` for each of the fields that `simulate` would give, stacked.
+
+    Only a chunk of fields is held at a time. The work spreads over the local devices, and over
+    the processes of `jax.distributed`, which must all make the same call and all get the whole
+    result.
+
+    Args:
+        statistic: a JAX function of a key of its own and one field, returning any pytree of
+            arrays. It is compiled once for each function object, so define it outside a loop.
+        first: the number of the first replicate, to continue an earlier run.
+        progress: whether to show a bar; by default, on a terminal.
+        burn_in: as for `simulate`.
+
+    >>> model = inma.INMA([[1.0, 0.5]], inma.Poisson(2.0))
+    >>> means = inma.monte_carlo(jax.random.key(0), model, (30, 40), lambda _, x: x.mean(), 500)
+    >>> means.shape, round(float(means.mean()), 1)
+    ((500,), 3.0)
+    """
+    if not callable(statistic):
+        raise ValueError(f"statistic must be a function of (key, field), not {statistic!r}")
+    if not isinstance(statistic, Hashable):
+        statistic = functools.partial(statistic)
+    return stream(key, model, shape, statistic, (), replicates, first, progress, burn_in)
+
+
+def stream(
+    key: Array,
+    model: Model,
+    shape: tuple[int, int],
+    statistic: Callable[..., Any],
+    extras: tuple[Any, ...],
+    replicates: int,
+    first: int = 0,
+    progress: bool | None = None,
+    burn_in: int | None = None,
+) -> Any:
+    """`monte_carlo` of ``statistic(key, field, *extras)``, with no compiling for new `extras`."""
+    seed, recipe, shape = seed_from(key), prepare(model, burn_in), as_shape(shape)
+    first = as_int("first", first)
+    replicates = as_replicates(replicates, first)
+    require_room(recipe, 1, shape)
+
+    traced = is_traced((seed, model, extras))
+    processes = 1 if traced else jax.process_count()
+    share = math.ceil(replicates / processes)
+    devices = device_count(share, seed, model, extras)
+    batch, each = _chunk_sizes(math.ceil(share / devices), math.prod(shape))
+    firsts = np.arange(0, share, each * devices) + first
+    if processes > 1:
+        firsts += share * jax.process_index()
+    starts = np.outer(firsts, [1, 0, 0]).astype(np.int32)
+
+    def chunk(start: Any) -> Any:
+        static = recipe, (each, *shape), statistic, batch
+        return on_devices(_chunk, static, devices, each, model, extras, seed, start)
+
+    if traced:
+        return jax.tree.map(lambda x: _merge_leading(x)[:replicates], lax.map(chunk, starts))
+    parts = []
+    with progress_bar(len(starts) * each * devices * processes, "fields", progress) as advance:
+        for start in starts:
+            parts.append(jax.tree.map(_to_host, chunk(start)))
+            advance(each * devices * processes)
+    results = jax.tree.map(lambda *xs: _join(xs)[:share], *parts)
+    parts.clear()
+    if processes > 1:
+        results = gather_processes(results)
+    return jax.tree.map(lambda x: jax.device_put(x[:replicates]), results)
+
+
+def _chunk_sizes(replicates: int, cells: int) -> tuple[int, int]:
+    """The fields that the statistic takes at once, and the multiple of that drawn at once."""
+    most = min(_BLOCKS_A_CHUNK * block_cells(), _LARGEST_CHUNK)
+    each = even_share(replicates, most // cells)
+    batch = even_share(each, block_cells() // cells)
+    return batch, batch * math.ceil(each / batch)
+
+
+def _chunk(
+    recipe: Recipe,
+    box: Shape,
+    statistic: Callable[..., Any],
+    batch: int,
+    model: Model,
+    extras: tuple[Any, ...],
+    seed: Array,
+    start: Array,
+) -> Any:
+    # Compiled apart, so that a new statistic does not compile the sampler again.
+    fields = draw_box(recipe, box, model, seed, start)
+    return _apply(statistic, batch, extras, seed, start, fields)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _apply(
+    statistic: Callable[..., Any],
+    batch: int,
+    extras: tuple[Any, ...],
+    seed: Array,
+    start: Array,
+    fields: Array,
+) -> Any:
+    keys = statistic_keys(seed, start[0] + lax.iota(jnp.int32, len(fields)))
+    return lax.map(lambda member: statistic(*member, *extras), (keys, fields), batch_size=batch)
+
+
+def _merge_leading(x: Array) -> Array:
+    return x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])
+
+
+def _to_host(x: Array) -> Any:
+    stays = is_traced(x) or jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
+    return x if stays else np.asarray(x)
+
+
+def _join(parts: tuple[Any, ...]) -> Any:
+    return np.concatenate(parts) if isinstance(parts[0], np.ndarray) else jnp.concatenate(parts)
