@@ -1,3 +1,5 @@
 """Tests for spatial dependence."""
 
-__all__: list[str] = []
+from inma_jax.inference.dependence.significance import DependenceResult, dependence_test
+
+__all__ = ["DependenceResult", "dependence_test"]

@@ -1,0 +1,97 @@
+"""One field in the form that every test reads, and its random rearrangements."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from inma_jax.inference.grids import Grid, _host_array, as_grid
+from inma_jax.inference.sample_moments import centre
+from inma_jax.model.checks import is_traced
+from inma_jax.sampling.words import WORDS_PER_COUNTER, Cells, cell_words, statistic_keys
+
+
+class Sample(NamedTuple):
+    """The compiler drops the parts that a test does not read."""
+
+    ranks: Array
+    """Flat: any values in the order of the field's own."""
+    tie_breakers: Array
+    """Flat: one random word a cell, compared only where two ranks are equal."""
+    deviations: Array
+    """From the mean, on any scale, and 0 where a cell is missing."""
+    observed: Array | None
+    cells: Array
+    squares: Array
+    """The sum of the squared deviations: 0 for a constant or empty field."""
+    type_shares: dict[tuple[int, int], Any]
+    """The ordinal types at each lag, filled in by the first test that needs them."""
+
+
+def read_fields(x: Any) -> tuple[Grid, Array]:
+    """`x` up to a shift and a scale for each field, and values in exactly the order of `x`.
+
+    Rounding to float32 would merge neighbouring values, so wider ones are ranked and shifted
+    while they are still on the host.
+    """
+    grid = as_grid(x, counts=False)
+    if isinstance(x, Array | Grid) or is_traced(x) or grid.values.dtype.kind != "f":
+        return grid, grid.values
+    host = _host_array(x)
+    ranks = np.unique(host, return_inverse=True)[1].reshape(host.shape).astype(np.int32)
+    shifted = np.nan_to_num(host - np.fmin.reduce(host, axis=(-2, -1), keepdims=True))
+    spread = shifted.max(axis=(-2, -1), keepdims=True)
+    scaled = (shifted / np.where(spread > 0, spread, 1)).astype(grid.values.dtype)
+    return Grid(jnp.asarray(scaled), grid.observed), jnp.asarray(ranks)
+
+
+def prepare(seed: Array, grid: Grid, ranks: Array) -> Sample:
+    cells, _, deviations = centre(Grid(_safe_floats(grid), grid.observed))
+    words = _words(seed, 0, ranks.size)
+    squares = jnp.sum(deviations**2)
+    return Sample(ranks.ravel(), words, deviations, grid.observed, cells, squares, {})
+
+
+def shuffle(seed: Array, index: Array, sample: Sample) -> Sample:
+    """The observed cells in a random order, with the missing ones left where they are."""
+    flat = sample.deviations.ravel()
+    sources = jax.random.permutation(statistic_keys(seed, index), flat.size)
+    if sample.observed is None:
+        deviations = flat[sources]
+    else:
+        observed = sample.observed.ravel()
+        present = sources[jnp.flatnonzero(observed[sources], size=flat.size)]
+        deviations = jnp.where(observed, flat[present[jnp.cumsum(observed) - 1]], 0)
+    # With ties broken all cells differ, so a shuffle ranks them as fresh random words do.
+    return sample._replace(
+        ranks=jnp.zeros(flat.size, jnp.int32),
+        tie_breakers=_words(seed, index + 1, flat.size),
+        deviations=deviations.reshape(sample.deviations.shape),
+        type_shares={},
+    )
+
+
+def _words(seed: Array, stream: Array | int, size: int) -> Array:
+    # No field is replicate -1, so a key that also drew the data gives unrelated words here.
+    start = jnp.array([-1, 0, 0], jnp.int32)
+    row = Cells(seed, start, (1, 1, size + -size % WORDS_PER_COUNTER))
+    return cell_words(row, stream)[:size]
+
+
+def _safe_floats(grid: Grid) -> Array:
+    """Shifted and scaled values whose differences survive and whose fourth powers are finite."""
+    values = grid.values
+    anchor = values.ravel()[0 if grid.observed is None else jnp.argmax(grid.observed)]
+    if jnp.issubdtype(values.dtype, jnp.floating):
+        halves = jnp.where(grid.mask, values.astype(float) / 2 - anchor.astype(float) / 2, 0)
+        return jnp.ldexp(halves, -jnp.frexp(jnp.max(jnp.abs(halves)))[1])
+
+    # Two digits to the base 4096 subtract with no overflow and no early rounding.
+    def digits(whole: Array) -> tuple[Array, Array]:
+        whole = whole if whole.dtype.itemsize >= 4 else whole.astype(jnp.int32)
+        return (whole >> 12).astype(int), (whole & 4095).astype(int)
+
+    (high, low), (anchor_high, anchor_low) = digits(values), digits(anchor)
+    return (high - anchor_high).astype(float) + (low - anchor_low).astype(float) / 4096
