@@ -10,6 +10,8 @@ from hypothesis.extra.numpy import arrays
 
 import inma_jax as inma
 
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
 seeded = settings(
     derandomize=True,
     database=None,
