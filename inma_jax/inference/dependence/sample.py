@@ -10,7 +10,7 @@ from jax import Array
 from inma_jax.inference.grids import Grid, _host_array, as_grid
 from inma_jax.inference.sample_moments import centre
 from inma_jax.model.checks import is_traced
-from inma_jax.sampling.words import WORDS_PER_COUNTER, Cells, cell_words, statistic_keys
+from inma_jax.sampling.words import WORDS_PER_COUNTER, Cells, cell_words, seed_from, statistic_keys
 
 
 class Sample(NamedTuple):
@@ -19,7 +19,7 @@ class Sample(NamedTuple):
     ranks: Array
     """Flat: any values in the order of the field's own."""
     tie_breakers: Array
-    """Flat: one random word a cell, compared only where two ranks are equal."""
+    """Flat: at least one random word a cell, compared only where two ranks are equal."""
     deviations: Array
     """From the mean, on any scale, and 0 where a cell is missing."""
     observed: Array | None
@@ -47,17 +47,30 @@ def read_fields(x: Any) -> tuple[Grid, Array]:
     return Grid(jnp.asarray(scaled), grid.observed), jnp.asarray(ranks)
 
 
+def as_seed(key: Array) -> Array:
+    """A Philox key's own words, which cost nothing in `monte_carlo`, or else words from `key`."""
+    typed = isinstance(key, Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+    if typed and key.ndim == 0 and jax.random.key_impl(key) == "philox4x32":
+        return jax.random.key_data(key)
+    return seed_from(key)
+
+
 def prepare(seed: Array, grid: Grid, ranks: Array) -> Sample:
-    cells, _, deviations = centre(Grid(_safe_floats(grid), grid.observed))
+    flat = jax.tree.map(jnp.ravel, grid)
+    cells, _, deviations = centre(Grid(_safe_floats(flat), flat.observed))
     words = _words(seed, 0, ranks.size)
     squares = jnp.sum(deviations**2)
+    deviations = deviations.reshape(ranks.shape)
     return Sample(ranks.ravel(), words, deviations, grid.observed, cells, squares, {})
 
 
 def shuffle(seed: Array, index: Array, sample: Sample) -> Sample:
     """The observed cells in a random order, with the missing ones left where they are."""
     flat = sample.deviations.ravel()
-    sources = jax.random.permutation(statistic_keys(seed, index), flat.size)
+    # JAX 0.10 cannot compile draws from its own Philox keys for several devices.
+    key_words = jax.random.key_data(statistic_keys(seed, index))
+    key = jax.random.wrap_key_data(key_words, impl="threefry2x32")
+    sources = jax.random.permutation(key, flat.size)
     if sample.observed is None:
         deviations = flat[sources]
     else:
@@ -77,7 +90,7 @@ def _words(seed: Array, stream: Array | int, size: int) -> Array:
     # No field is replicate -1, so a key that also drew the data gives unrelated words here.
     start = jnp.array([-1, 0, 0], jnp.int32)
     row = Cells(seed, start, (1, 1, size + -size % WORDS_PER_COUNTER))
-    return cell_words(row, stream)[:size]
+    return cell_words(row, stream)
 
 
 def _safe_floats(grid: Grid) -> Array:

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from inma_jax.inference.dependence.registry import Check, companions, named_check
-from inma_jax.inference.dependence.sample import Sample, prepare, read_fields, shuffle
+from inma_jax.inference.dependence.sample import Sample, as_seed, prepare, read_fields, shuffle
 from inma_jax.inference.dependence.scores import Score
 from inma_jax.inference.grids import Grid
 from inma_jax.model.checks import as_int
-from inma_jax.sampling.words import seed_from, statistic_keys
+from inma_jax.sampling.words import statistic_keys
 
 # Arrangements with the same statistic must count as ties, however their sums round.
 _TIE_SLACK = 2e-5
@@ -55,7 +55,7 @@ def dependence_test(
     grid, ranks = read_fields(x)
     check = named_check(statistic, lag, (ranks.shape[-2], ranks.shape[-1]))
     checks = companions(check)
-    results = _test_fields(seed_from(key), grid, ranks, checks, as_permutations(permutations))
+    results = _test_fields(as_seed(key), grid, ranks, checks, as_permutations(permutations))
     return results[checks.index(check)]
 
 

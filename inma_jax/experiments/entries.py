@@ -1,0 +1,90 @@
+"""Reading the entries of a study file, with errors that say where the fault is."""
+
+import contextlib
+import difflib
+import hashlib
+import json
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+
+@contextlib.contextmanager
+def inside(place: str) -> Iterator[None]:
+    """Put `place` before the message of any ValueError."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{place}: {error}") from None
+
+
+def plain(value: Any) -> Any:
+    """`value` with its tuples and arrays as lists, as it would come from a file."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [plain(item) for item in value]
+    return np.asarray(value).tolist() if hasattr(value, "__array__") else value
+
+
+def as_table(value: Any, required: Collection[str], optional: Collection[str]) -> dict[str, Any]:
+    known = [*required, *optional]
+    if not isinstance(value, dict):
+        raise ValueError(f"expected a table with keys from {', '.join(known)}, not {value!r}")
+    for key in value:
+        if key not in known:
+            raise ValueError(f"unknown key {key!r}{_suggestion(key, known)}")
+    for key in required:
+        if key not in value:
+            raise ValueError(f"the key {key!r} is missing")
+    return value
+
+
+def as_choice(name: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"unknown {name} {value!r}{_suggestion(str(value), choices)}")
+    return value
+
+
+def as_list(name: str, value: Any) -> list[Any]:
+    if not isinstance(value, list) or not value:
+        raise ValueError(f"{name} must be a list with at least one entry, but is {value!r}")
+    return value
+
+
+def as_numbers(name: str, value: Any) -> Any:
+    """A number or nested lists of them as floats, so that 2 and 2.0 are one setting."""
+    if isinstance(value, list):
+        return [as_numbers(name, item) for item in value]
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        hint = ", which is not a name in sweep" if isinstance(value, str) else ""
+        raise ValueError(f"{name} must hold numbers, but holds {value!r}{hint}")
+    if not abs(value) < 1e300:
+        raise ValueError(f"{name} must be finite, but holds {value!r}")
+    return value + 0.0
+
+
+def as_text(name: str, value: Any) -> str:
+    if not isinstance(value, str) or not value.strip() or not value.isprintable():
+        raise ValueError(f"{name} must be one line of text, but is {value!r}")
+    return value
+
+
+def refuse_repeats(name: str, values: Iterable[Any], advice: str = "") -> None:
+    seen = set()
+    for value in values:
+        if repr(value) in seen:
+            raise ValueError(f"{name} has {value!r} twice{advice}")
+        seen.add(repr(value))
+
+
+def fingerprint(content: Any) -> bytes:
+    """A digest that depends on the content alone, not on the order of its keys."""
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).digest()
+
+
+def _suggestion(word: str, known: Collection[str]) -> str:
+    close = difflib.get_close_matches(word.lower(), list(known), n=1)
+    guess = f"; did you mean {close[0]!r}?" if close else "."
+    return f"{guess} The choices are {', '.join(known)}"

@@ -1,0 +1,112 @@
+"""A study's files, and the rules that keep it from touching those of another."""
+
+import hashlib
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from inma_jax.atomic import atomic_path
+from inma_jax.experiments.jobs import Tally
+from inma_jax.experiments.ledger import Ledger
+from inma_jax.experiments.study import StudySource
+
+
+class Paths(NamedTuple):
+    table: Path
+    metadata: Path
+    picture: Path
+    progress: Path
+
+
+def output_paths(study: StudySource, out: str | os.PathLike[str] | None) -> Paths | None:
+    source = None if isinstance(study, Mapping) else Path(study).expanduser()
+    if out is None and source is None:
+        return None
+    table = source.with_suffix(".csv") if out is None and source else Path(out or "").expanduser()
+    if table.suffix.lower() != ".csv":
+        if not table.is_dir() and (table.suffix or table.exists()):
+            raise ValueError(f"out must be a .csv file or a folder, but is {os.fspath(table)!r}")
+        table /= f"{source.stem if source else 'results'}.csv"
+    # Resolved, so that two names for one table share one lock.
+    table = table.resolve()
+    return Paths(table, *(table.with_suffix(end) for end in (".json", ".png", ".progress")))
+
+
+class Output:
+    """The files of one study, held against other runs until `close`."""
+
+    def __init__(self, paths: Paths | None) -> None:
+        self.paths = paths
+        if paths:
+            if not paths.progress.exists():
+                self._refuse_foreign_files({})
+            paths.table.parent.mkdir(parents=True, exist_ok=True)
+        self.ledger = Ledger(paths.progress if paths else None)
+
+    def claim(self, plan: dict[str, Any], prune: bool) -> dict[str, Tally]:
+        """Record `plan` if it continues what is here, and return the work already done for it."""
+        self._refuse_foreign_files(self.ledger.get("checksums", {}))
+        if earlier := self.ledger.get("plan"):
+            self._refuse_other_study(earlier, plan, prune)
+        done = {job: tally for job in plan["jobs"] if (tally := self.ledger.get(job))}
+        most = max((tally["replicates"] for tally in done.values()), default=0)
+        if most > plan["replicates"]:
+            raise self._conflict(f"it has {most:,} replicates, and this {plan['replicates']:,}")
+        self.ledger.put({"plan": plan})
+        for path in self._results():  # Scratch files that a killed run left.
+            for leftover in path.parent.glob(".*." + "[0-9a-f]" * 8 + ".part"):
+                if leftover.name[:-14] == f".{path.name}":
+                    leftover.unlink(missing_ok=True)
+        return done
+
+    def publish(self, files: dict[Path, bytes]) -> None:
+        """Write the files whole, having first noted what they hold, so as to know them again."""
+        checksums = self.ledger.get("checksums", {})
+        self._refuse_foreign_files(checksums)
+        for path, content in files.items():
+            checksums[path.suffix] = [*checksums.get(path.suffix, []), _checksum(content)]
+        self.ledger.put({"checksums": checksums})
+        for path, content in files.items():
+            if not path.exists() or path.read_bytes() != content:
+                with atomic_path(path) as scratch:
+                    scratch.write_bytes(content)
+
+    def close(self) -> None:
+        self.ledger.close()
+
+    def _results(self) -> tuple[Path, ...]:
+        return (self.paths.table, self.paths.metadata, self.paths.picture) if self.paths else ()
+
+    def _refuse_foreign_files(self, checksums: dict[str, list[str]]) -> None:
+        for path in self._results():
+            known = checksums.get(path.suffix, [])
+            if path.exists() and not (path.is_file() and _checksum(path.read_bytes()) in known):
+                raise ValueError(
+                    f"{path} was not written by this study, or has been changed since, and will "
+                    "not be overwritten; choose another output, or move that file away"
+                )
+
+    def _refuse_other_study(self, earlier: Any, plan: dict[str, Any], prune: bool) -> None:
+        worked = {job: name for job, name in earlier["jobs"].items() if self.ledger.get(job)}
+        if not worked:
+            return
+        for name, value in plan["identity"].items():
+            if (before := earlier["identity"][name]) != value:
+                raise self._conflict(f"its {name} is {before}, and this one's is {value}")
+        dropped = [name for job, name in worked.items() if job not in plan["jobs"]]
+        if dropped and not (prune and len(dropped) < len(worked)):
+            advice = ", or prune to leave them out" if len(dropped) < len(worked) else ""
+            reason = f"this one lacks {len(dropped)} of its results, such as {dropped[0]}"
+            raise self._conflict(reason, advice)
+
+    def _conflict(self, reason: str, advice: str = "") -> ValueError:
+        assert self.paths is not None
+        return ValueError(
+            f"{self.paths.table} and {self.paths.progress.name} belong to a different study: "
+            f"{reason}. Nothing was changed. Choose another output{advice}"
+        )
+
+
+def _checksum(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
