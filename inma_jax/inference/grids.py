@@ -1,7 +1,9 @@
 """Users' arrays, lists, masked arrays and data frames as one checked form."""
 
+import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -89,3 +91,27 @@ def _refuse_table_of_cells(columns: Any) -> None:
             raise ValueError(f"its columns {sorted(pair)} look like coordinates, not counts")
     if found := labels & _INDEX_LABELS:
         raise ValueError(f"its column {found.pop()!r} looks like row names, not counts")
+
+
+def as_pooled_grids(x: Any, pool: bool) -> Grid:
+    """Counts of shape ``(..., pooled, rows, columns)``; with `pool`, no axis comes before those."""
+    if pool and isinstance(x, list | tuple) and x and all(np.ndim(item) == 2 for item in x):
+        grid = _padded([as_grid(item, counts=True) for item in x])
+    else:
+        grid = as_grid(x, counts=True)
+    *leading, rows, columns = grid.values.shape
+    shape = (math.prod(leading), rows, columns) if pool else (*leading, 1, rows, columns)
+    return jax.tree.map(lambda array: array.reshape(shape), grid)
+
+
+def _padded(grids: list[Grid]) -> Grid:
+    """One stack, with missing cells where a grid is smaller than the largest."""
+    shapes = np.array([grid.values.shape for grid in grids])
+    widths = [[(0, gap) for gap in shapes.max(axis=0) - shape] for shape in shapes]
+
+    def stack(arrays: list[Array]) -> Array:
+        return jnp.stack([jnp.pad(x, width) for x, width in zip(arrays, widths, strict=True)])
+
+    complete = (shapes == shapes[0]).all() and all(grid.observed is None for grid in grids)
+    observed = None if complete else stack([grid.mask for grid in grids])
+    return Grid(stack([grid.values for grid in grids]), observed)

@@ -67,18 +67,22 @@ def centre(grid: Grid) -> tuple[Array, Array, Array]:
 def lag_sums(grid: Grid, lags: Any) -> LagSums:
     """The sums at lags ``(n, 2)``. Leading axes of `grid` are pooled."""
     cells, mean, deviations = centre(grid)
-    if grid.observed is None:
-        *pooled, rows, columns = deviations.shape
-        room = jnp.maximum(np.array([[rows, columns]]) - abs(lags), 0).astype(float)
-        pairs = room[:, 0] * room[:, 1] * float(np.prod(pooled))
-    else:
-        pairs = lagged_products(grid.observed.astype(float), lags)
-    return LagSums(cells, mean, jnp.sum(deviations**2), lagged_products(deviations, lags), pairs)
+    products = lagged_products(deviations, lags)
+    return LagSums(cells, mean, jnp.sum(deviations**2), products, pair_counts(grid, lags))
+
+
+def pair_counts(grid: Grid, lags: Any) -> Array:
+    """The pairs of observed cells at each of the lags ``(n, 2)``, over all leading axes."""
+    if grid.observed is not None:
+        return lagged_products(grid.observed.astype(float), lags)
+    *pooled, rows, columns = grid.values.shape
+    room = jnp.maximum(np.array([[rows, columns]]) - abs(lags), 0).astype(float)
+    return room[:, 0] * room[:, 1] * float(np.prod(pooled))
 
 
 def lagged_products(x: Array, lags: Any) -> Array:
     """``Σ x[s,t] x[s-k,t-l]`` over the pairs inside the grid, for each of the lags ``(n, 2)``."""
-    if isinstance(lags, np.ndarray) and len(lags) <= _MOST_UNROLLED_LAGS:
+    if isinstance(lags, np.ndarray) and 0 < len(lags) <= _MOST_UNROLLED_LAGS:
         return jnp.stack([jnp.sum(jnp.multiply(*paired(x, lag))) for lag in lags])
 
     def at(lag: Array) -> Array:

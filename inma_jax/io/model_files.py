@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from inma_jax.atomic import atomic_path
+from inma_jax.inference.results import Status
 from inma_jax.model.checks import is_traced
 from inma_jax.model.couplings import BUILT_IN_COUPLINGS
 from inma_jax.model.fields import INAR, INMA, Model, check_model
@@ -113,8 +114,6 @@ def _savable(source: Any) -> Model:
             "with jax.tree.map(lambda leaf: leaf[0], model)"
         )
     if model is not source and hasattr(source, "status"):
-        from inma_jax import Status
-
         status = Status(int(source.status))
         if status not in (Status.CONVERGED, Status.CONSTRAINED):
             anyway = "; to keep its last step, save its .model" * (status == Status.STEP_LIMIT)

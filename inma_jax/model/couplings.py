@@ -4,7 +4,7 @@ Every method takes `beta` flattened in row-major order.
 """
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -32,6 +32,9 @@ class Coupling:
     To add one, subclass this and write `patterns`; all else follows from it. The other
     methods are there to be overridden by closed forms. Attributes must be hashable.
     """
+
+    is_symmetric: ClassVar[bool] = False
+    """Whether positions differ only by their coefficients, and not by where they lie."""
 
     def patterns(self, beta: Array) -> tuple[Any, Array]:
         """The values that Z takes, as 0/1 rows ``(n, positions)``, and their probabilities."""
@@ -93,6 +96,8 @@ class Coupling:
 
 class _ByPosition(Coupling):
     """A coupling drawn one position a stage, from the largest coefficient down."""
+
+    is_symmetric = True
 
     def _rates(self, descending: Array) -> Array:
         raise NotImplementedError

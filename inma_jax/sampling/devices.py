@@ -44,8 +44,9 @@ def _sharded(
         start: Array = arguments[-1].at[0].add(each * jax.lax.axis_index(_AXIS).astype(jnp.int32))
         return function(*static, *arguments[:-1], start)
 
-    specs = {"in_specs": PartitionSpec(), "out_specs": PartitionSpec(_AXIS)}
-    return jax.shard_map(local, mesh=mesh, check_vma=False, **specs)(*arguments)
+    return jax.shard_map(
+        local, mesh=mesh, in_specs=PartitionSpec(), out_specs=PartitionSpec(_AXIS), check_vma=False
+    )(*arguments)
 
 
 def gather_processes(results: Any) -> Any:

@@ -23,7 +23,7 @@ def require_memory(cells: int, request: str) -> None:
 
 
 def _capacity() -> float:
-    limits = [(device.memory_stats() or {}).get("bytes_limit") for device in jax.local_devices()]
+    limits = [(device.memory_stats() or {}).get("bytes_limit", 0) for device in jax.local_devices()]
     if all(limits):
         return sum(limits)
     known = [math.inf]

@@ -104,9 +104,8 @@ def own_kernel(function: Callable[..., Array], *arguments: Any) -> Array:
 
 def _words_at(cells: Cells, stream: Any, step: int) -> tuple[Array, Array, Array, Array]:
     replicates, rows, columns = cells.shape
-    row, column = np.int32(0), lax.iota(jnp.int32, rows * columns // step)
-    if rows > 1:
-        row, column = (op(column, np.int32(columns // step)) for op in (lax.div, lax.rem))
+    index, width = lax.iota(jnp.int32, rows * columns // step), np.int32(columns // step)
+    row, column = lax.div(index, width), lax.rem(index, width)
 
     def one_field(replicate: Array) -> tuple[Array, Array, Array, Array]:
         at = cells.start[1] + row, cells.start[2] // step + column
