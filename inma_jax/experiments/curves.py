@@ -87,9 +87,11 @@ def study_picture(rows: list[Row], title: str | None) -> bytes:
     for number, (name, part, x) in enumerate(panels, start=1):
         ax = draw(part, figure.add_subplot(down, across, number), x=x)
         ax.set_title(textwrap.fill(name, 42), fontsize="medium", parse_math=False)
-        if legend := ax.get_legend():
+    # Estimators of different orders leave the panels with different curves, and their own legends.
+    if len({tuple(curve.get_label() for curve in ax.containers) for ax in figure.axes}) == 1:
+        for legend in filter(None, (ax.get_legend() for ax in figure.axes)):
             legend.remove()
-    _legend(figure, ax, loc="outside right center", frameon=False)
+        _legend(figure, ax, loc="outside right center", frameon=False)
     if title:
         figure.suptitle(title, parse_math=False)
     picture = io.BytesIO()

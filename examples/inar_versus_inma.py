@@ -1,0 +1,41 @@
+"""Can an INMA approximation stand in for an INAR field in a power study?
+
+Sets INAR(1,1) beside its approximations of order 1 to 3, for the ACF, the power of four tests and
+the time to simulate. The approximations match the mean and part of the ACF, but not the variance.
+"""
+
+import time
+
+import jax
+import numpy as np
+
+import inma_jax as inma
+
+SHAPE, REPLICATES = (11, 11), 10_000
+TESTS = ["acf", "moran", "tau_hat", "tau_tilde"]
+
+target = inma.INAR(0.2, 0.2, 0.2, inma.Poisson(1.0))
+models = {"INAR": target}
+for q in (1, 2, 3):
+    models[f"INMA({q},{q})"] = inma.approximate(target, order=(q, q)).model
+
+
+def nanoseconds_a_cell(model):
+    """The best of three warm runs."""
+    seconds = []
+    for run in range(4):
+        start = time.perf_counter()
+        fields = inma.simulate(jax.random.key(run), model, SHAPE, REPLICATES).block_until_ready()
+        seconds.append(time.perf_counter() - start)
+    return 1e9 * min(seconds[1:]) / fields.size
+
+
+lags = inma.lag_grid(3, 3)
+print(f"{REPLICATES:,} fields of {SHAPE[0]}×{SHAPE[1]}. ACF error: the largest at lags up to 3.")
+print(f"Power at 5%, with a Monte Carlo error of at most {0.5 / REPLICATES**0.5:.3f}.\n")
+print(*(f"{h:>10}" for h in ["model", "mean", "variance", "ACF error", *TESTS, "ns a cell"]))
+for number, (name, model) in enumerate(models.items()):
+    error = np.abs(inma.acf(model, lags) - inma.acf(target, lags)).max()
+    rates = inma.power(jax.random.key(number), model, SHAPE, TESTS, REPLICATES).power
+    figures = [inma.mean(model), inma.variance(model), error, *rates]
+    print(f"{name:>10}", *(f"{x:10.3f}" for x in figures), f"{nanoseconds_a_cell(model):10.0f}")
