@@ -119,7 +119,8 @@ class PValues:
 def _as_test(test: Any, lag: Any, shape: tuple[int, int]) -> Check | Test:
     if not callable(test):
         return named_check(test, lag, shape)
-    return test if isinstance(test, Hashable) else functools.partial(test)
+    hashable = isinstance(test, Hashable)
+    return test if hashable else functools.partial(test)
 
 
 def _as_p_value(outcome: Any) -> Array:
