@@ -10,13 +10,12 @@ from typing import TYPE_CHECKING, Any
 from inma_jax.experiments.entries import as_choice
 from inma_jax.experiments.jobs import Row
 from inma_jax.experiments.table import as_cell, read_table
+from inma_jax.figures import COLOURS, new_figure
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
-# Okabe and Ito's colours, less the yellow. With the markers they repeat only after 56 curves.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+# With the seven colours, the markers repeat only after 56 curves.
 _MARKERS = "os^DvPX*"
 _MOST_PANELS = 36
 
@@ -83,7 +82,7 @@ def study_picture(rows: list[Row], title: str | None) -> bytes:
         del panels[_MOST_PANELS:]
     across = min(len(panels), 3 if len(panels) % 3 == 0 and len(panels) % 4 else 4)
     down = math.ceil(len(panels) / across)
-    figure = _figure((3.6 * across + 1.6, 2.9 * down + 0.5))
+    figure = new_figure((3.6 * across + 1.6, 2.9 * down + 0.5), shown=False)
     for number, (name, part, x) in enumerate(panels, start=1):
         ax = draw(part, figure.add_subplot(down, across, number), x=x)
         ax.set_title(textwrap.fill(name, 42), fontsize="medium", parse_math=False)
@@ -153,7 +152,7 @@ def _split(rows: list[Row], names: Sequence[str]) -> dict[str, list[Row]]:
 
 def _draw(rows: list[Row], ax: "Axes | None", x: str, who: str, y: str, error: str) -> "Axes":
     as_choice("x", x, [*_swept(rows), "cells", "rows", "columns"])
-    ax = ax or _figure((6.4, 4.4)).add_subplot()
+    ax = ax or new_figure((6.4, 4.4), shown=True).add_subplot()
     rows = [row for row in rows if _value(row, x) is not None]
     numeric = not any(isinstance(_value(row, x), str) for row in rows)
     apart = [who, *["model"] * _varies(rows, "model"), *_varying(rows, x, ["parameter"])]
@@ -164,7 +163,7 @@ def _draw(rows: list[Row], ax: "Axes | None", x: str, who: str, y: str, error: s
             [math.nan if row[y] is None else row[y] for row in curve],
             [1.96 * (row[error] or 0) for row in curve],
             label=name,
-            color=_COLOURS[number % len(_COLOURS)],
+            color=COLOURS[number % len(COLOURS)],
             marker=_MARKERS[number % len(_MARKERS)],
             markersize=4.5,
             linewidth=1.3,
@@ -187,11 +186,3 @@ def _legend(owner: Any, ax: "Axes", **style: Any) -> None:
     labels = [curve.get_label() for curve in ax.containers]
     for text in owner.legend(ax.containers, labels, **style).get_texts():
         text.set_parse_math(False)
-
-
-def _figure(size: tuple[float, float]) -> "Figure":
-    try:
-        from matplotlib.figure import Figure
-    except ImportError:
-        raise ImportError("curves need matplotlib: pip install 'inma-jax[plot]'") from None
-    return Figure(figsize=size, layout="constrained")

@@ -1,9 +1,8 @@
 """The share of simulated fields in which a test rejects."""
 
 import dataclasses
-import functools
 import warnings
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +17,7 @@ from inma_jax.inference.grids import Grid
 from inma_jax.model.checks import Requirement, as_floats, enforce, is_traced
 from inma_jax.model.fields import Model
 from inma_jax.sampling.simulation import as_replicates, as_shape
-from inma_jax.sampling.streaming import monte_carlo
+from inma_jax.sampling.streaming import hashable, monte_carlo
 
 Test = Callable[[Array, Array], Any]
 
@@ -119,8 +118,7 @@ class PValues:
 def _as_test(test: Any, lag: Any, shape: tuple[int, int]) -> Check | Test:
     if not callable(test):
         return named_check(test, lag, shape)
-    hashable = isinstance(test, Hashable)
-    return test if hashable else functools.partial(test)
+    return hashable(test)
 
 
 def _as_p_value(outcome: Any) -> Array:

@@ -44,6 +44,7 @@ def run_study(
     study: StudySource,
     out: str | os.PathLike[str] | None = None,
     *,
+    seed: int | None = None,
     progress: bool | None = None,
     picture: bool = True,
     prune: bool = False,
@@ -54,6 +55,7 @@ def run_study(
         study: the path of a TOML file, or a mapping with the same entries.
         out: a ``.csv`` path or a folder. The metadata, the picture and the record of progress go
             beside the table. The default is beside the study file, and for a mapping no files.
+        seed: in place of the study's own.
         progress: whether to show a bar; by default, on a terminal.
         picture: whether to draw the curves, which needs matplotlib.
         prune: allow a sweep that has lost some settings to replace its earlier, larger table.
@@ -64,7 +66,7 @@ def run_study(
     >>> [(row["b"], round(row["power"])) for row in inma.run_study(study).rows]
     [(0.0, 0), (0.9, 1)]
     """
-    checked = read_study(study)
+    checked = read_study(study, seed)
     paths = output_paths(study, out)
     identity = {
         "seed": checked.seed,
@@ -196,7 +198,7 @@ def _publish(
     if picture:
         warnings.warn(
             f"{paths.table} is complete, but its curves need matplotlib: run "
-            "`pip install 'inma-jax[plot]'`, then the study again, which repeats no work",
+            "`pip install matplotlib`, then the study again, which repeats no work",
             stacklevel=5,
         )
     return written

@@ -30,13 +30,15 @@ class Study(NamedTuple):
     jobs: list[Job]
 
 
-def read_study(source: StudySource) -> Study:
+def read_study(source: StudySource, seed: int | None = None) -> Study:
+    reseeded = {} if seed is None else {"seed": seed}
     if isinstance(source, Mapping):
-        return _read_content(entries.plain(source))
+        return _read_content(entries.plain(source) | reseeded)
     if not isinstance(source, str | os.PathLike):
         raise ValueError(f"study must be the path of a TOML file or a mapping, not {source!r}")
     with entries.inside(os.fspath(source)):
-        return _read_content(tomllib.loads(Path(source).expanduser().read_text("utf-8-sig")))
+        text = Path(source).expanduser().read_text("utf-8-sig")
+        return _read_content(tomllib.loads(text) | reseeded)
 
 
 def _read_content(content: dict[str, Any]) -> Study:

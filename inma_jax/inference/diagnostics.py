@@ -130,15 +130,15 @@ def diagnose(
     grid = as_pooled_grids(x, pool=True)
     if grid.values.shape != shape:
         raise ValueError(f"x must be the data of this fit: {shape[0]} grid(s) of shape {shape[1:]}")
-    lag = _residual_lag(lag, fit.model, shape)
+    lag = residual_lag(lag, fit.model, shape)
     if max_count is None and is_traced(x):
         raise ValueError("diagnose needs max_count where x is traced")
     if max_count is None:
         with jax.core.eval_context():
             max_count = int(np.max(as_pooled_grids(x, pool=True).values))
     replicates = as_int("replicates", replicates, minimum=19)
-    simulated = over_refits(key, fit, _measure, replicates, progress)
-    result = _diagnosis(fit, grid, simulated, lag, as_int("max_count", max_count))
+    simulated = over_refits(key, fit, measure, replicates, progress)
+    result = compare(fit, grid, simulated, lag, as_int("max_count", max_count))
     if not is_traced(result):
         if int(result.failed):
             text = (
@@ -150,7 +150,7 @@ def diagnose(
     return result
 
 
-def _residual_lag(lag: Any, model: INMA, shape: tuple[int, int, int]) -> tuple[int, int]:
+def residual_lag(lag: Any, model: INMA, shape: tuple[int, int, int]) -> tuple[int, int]:
     if lag is None:
         return (1, 0) if shape[2] == 1 or model.order[0] > model.order[1] == 0 else (0, 1)
     array = as_static_lags(lag, "lag")
@@ -166,7 +166,7 @@ def _lags(model: INMA, grid: Grid) -> np.ndarray:
     return half_plane(*reach)
 
 
-def _measure(fit: Fit, grid: Grid) -> _Measures:
+def measure(fit: Fit, grid: Grid) -> _Measures:
     model, lags = fit.model, _lags(fit.model, grid)
     sums = lag_sums(grid, lags)
     acf, share = sums.products / sums.squares, sums.pairs / sums.cells
@@ -183,10 +183,10 @@ def _measure(fit: Fit, grid: Grid) -> _Measures:
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
-def _diagnosis(
+def compare(
     fit: Fit, grid: Grid, simulated: _Measures, lag: tuple[int, int], max_count: int
 ) -> Diagnosis:
-    model, seen, worked = fit.model, _measure(fit, grid), simulated.worked
+    model, seen, worked = fit.model, measure(fit, grid), simulated.worked
 
     def at_least(value: Array, draws: Array, tie: Any = 0.0) -> Array:
         p = (1 + jnp.sum(worked & (draws >= value - tie))) / (1 + worked.sum())

@@ -35,7 +35,7 @@ def as_grid(x: Any, *, counts: bool) -> Grid:
     """
     if isinstance(x, Grid):
         return x
-    array = jnp.asarray(x) if is_traced(x) else _host_array(x)
+    array = jnp.asarray(x) if is_traced(x) else host_array(x)
     if array.ndim < 2 or 0 in array.shape[-2:]:
         raise ValueError(
             f"x must have shape (..., rows, columns), but has shape {array.shape}; "
@@ -65,7 +65,7 @@ def _check_values(array: np.ndarray, counts: bool) -> None:
         enforce([Requirement("x", array, array >= 0, "counts, which are never negative")])
 
 
-def _host_array(x: Any) -> np.ndarray:
+def host_array(x: Any) -> np.ndarray:
     try:
         if hasattr(x, "columns") and hasattr(x, "to_numpy"):
             _refuse_table_of_cells(x.columns)

@@ -77,16 +77,19 @@ def bootstrap(
     replicates = as_int("replicates", replicates, minimum=2)
     if not 0 < level < 1:
         raise ValueError(f"level must be in (0, 1), but is {level!r}")
-    fits = over_refits(key, fit, _without_mask, replicates, progress)
-    result = Bootstrap(fits, *_summaries(fit.model, fits.model, fits.status, level))
+    result = summarise_refits(fit, over_refits(key, fit, without_mask, replicates, progress), level)
     if not is_traced(result.failed) and int(result.failed):
         warnings.warn(
             f"{int(result.failed)} of {replicates} refits failed and are left out of the standard "
-            f"errors and intervals, which may be too narrow ({fits.message})",
+            f"errors and intervals, which may be too narrow ({result.fits.message})",
             FitWarning,
             stacklevel=2,
         )
     return result
+
+
+def summarise_refits(fit: Fit, refits: Fit, level: float) -> Bootstrap:
+    return Bootstrap(refits, *_summaries(fit.model, refits.model, refits.status, level))
 
 
 def parameters_of(model: INMA) -> Parameters:
@@ -97,7 +100,7 @@ def parameters_of(model: INMA) -> Parameters:
     )
 
 
-def _without_mask(refit: Fit, grid: Grid) -> Fit:
+def without_mask(refit: Fit, grid: Grid) -> Fit:
     return dataclasses.replace(refit, _record=dataclasses.replace(refit._record, observed=None))
 
 

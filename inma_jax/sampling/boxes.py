@@ -21,9 +21,9 @@ from inma_jax.sampling.words import WORDS_PER_COUNTER, Cells
 Shape = tuple[int, int, int]
 
 # A CPU is fastest on blocks that stay in its cache, and a GPU on blocks that fill it.
-_CPU_BLOCK, _ACCELERATOR_BLOCK = 2**17, 2**24
+_CPU_BLOCK, _ACCELERATOR_BLOCK = 2**19, 2**24
 # A rejection loop runs until its slowest cell ends, so it gains from small blocks.
-_REJECTION_SHRINK = 32
+_REJECTION_SHRINK = 128
 
 
 class Recipe(NamedTuple):

@@ -1,18 +1,14 @@
 """Spreading replicates over the local devices and over processes."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from inma_jax.model.checks import is_traced
-
-_AXIS = "replicates"
 
 
 def device_count(replicates: int, *arguments: Any) -> int:
@@ -31,22 +27,22 @@ def on_devices(
     """
     if devices == 1:
         return function(*static, *arguments)
-    mesh = Mesh(np.array(jax.local_devices()), (_AXIS,))
-    arguments = jax.device_put(arguments, NamedSharding(mesh, PartitionSpec()))
-    return _sharded(function, static, mesh, each, *arguments)
+    # Each device gets a call of its own, and all run at once. Under `shard_map`, JAX 0.10
+    # cannot compile a statistic that draws from its Philox key.
+    *shared, start = arguments
+    local = jax.local_devices()
+    parts = [
+        function(*static, *jax.device_put((*shared, start + np.int32([i * each, 0, 0])), device))
+        for i, device in enumerate(local)
+    ]
+    sharding = NamedSharding(Mesh(np.array(local), ("replicates",)), PartitionSpec("replicates"))
 
+    def join(*shards: Array) -> Array:
+        shape = (each * devices, *shards[0].shape[1:])
+        placed = jax.device_put(list(shards), local)
+        return jax.make_array_from_single_device_arrays(shape, sharding, placed)
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
-def _sharded(
-    function: Callable[..., Any], static: tuple[Any, ...], mesh: Mesh, each: int, *arguments: Any
-) -> Any:
-    def local(*arguments: Any) -> Any:
-        start: Array = arguments[-1].at[0].add(each * jax.lax.axis_index(_AXIS).astype(jnp.int32))
-        return function(*static, *arguments[:-1], start)
-
-    return jax.shard_map(
-        local, mesh=mesh, in_specs=PartitionSpec(), out_specs=PartitionSpec(_AXIS), check_vma=False
-    )(*arguments)
+    return jax.tree.map(join, *parts)
 
 
 def gather_processes(results: Any) -> Any:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -20,7 +20,7 @@ from inma_jax.sampling.words import seed_from, statistic_keys
 
 Statistic = Callable[[Array, Array], Any]
 
-_BLOCKS_A_CHUNK = 32
+_BLOCKS_A_CHUNK = 8
 _LARGEST_CHUNK = 2**26
 
 
@@ -55,9 +55,16 @@ def monte_carlo(
     """
     if not callable(statistic):
         raise ValueError(f"statistic must be a function of (key, field), not {statistic!r}")
-    if not isinstance(statistic, Hashable):
-        statistic = functools.partial(statistic)
-    return stream(key, model, shape, statistic, (), replicates, first, progress, burn_in)
+    return stream(key, model, shape, hashable(statistic), (), replicates, first, progress, burn_in)
+
+
+def hashable(function: Any) -> Statistic:
+    """The function in a form that can be a static argument."""
+    try:
+        hash(function)
+    except TypeError:
+        return functools.partial(function)
+    return function
 
 
 def stream(

@@ -14,8 +14,9 @@ from jax import Array, lax
 
 WORDS_PER_COUNTER = 4
 
-_MULTIPLIERS = np.uint32(0xD2511F53), np.uint32(0xCD9E8D57)
-_KEY_STEPS = np.uint32(0x9E3779B9), np.uint32(0xBB67AE85)
+_MULTIPLIERS = np.uint64(0xD2511F53), np.uint64(0xCD9E8D57)
+_KEY_STEPS = np.uint64(0x9E3779B9), np.uint64(0xBB67AE85)
+_HALF, _LOW_HALF = np.uint64(32), np.uint64(2**32 - 1)
 _STATISTIC_STREAM = np.uint32(2**32 - 1)
 
 
@@ -40,20 +41,21 @@ def seed_from(key: Array) -> Array:
 
 
 @jax.jit
-def philox(seed: Array, *counter: Any) -> tuple[Array, Array, Array, Array]:
+def philox(seed: Array, *counter: Any) -> tuple[Array, ...]:
     """The four output words for a counter of four broadcastable arrays."""
-    x0, x1, x2, x3 = jnp.broadcast_arrays(*(jnp.asarray(x).astype(jnp.uint32) for x in counter))
-    k0, k1 = seed
-    m0, m1 = _MULTIPLIERS
-    for _ in range(10):
-        x0, x1, x2, x3 = (
-            lax.bitwise_xor(lax.bitwise_xor(lax.mulhi(m1, x2), x1), k0),
-            lax.mul(m1, x2),
-            lax.bitwise_xor(lax.bitwise_xor(lax.mulhi(m0, x0), x3), k1),
-            lax.mul(m0, x0),
-        )
-        k0, k1 = lax.add(k0, _KEY_STEPS[0]), lax.add(k1, _KEY_STEPS[1])
-    return x0, x1, x2, x3
+    # Words ride in the low halves of 64-bit lanes, where one instruction gives a whole product.
+    with jax.enable_x64(True):
+        words = (jnp.asarray(x).astype(jnp.uint32).astype(jnp.uint64) for x in counter)
+        x0, x1, x2, x3 = jnp.broadcast_arrays(*words)
+        k0, k1 = seed.astype(jnp.uint64)
+        for _ in range(10):
+            a = lax.mul(lax.bitwise_and(x0, _LOW_HALF), _MULTIPLIERS[0])
+            b = lax.mul(lax.bitwise_and(x2, _LOW_HALF), _MULTIPLIERS[1])
+            x0 = lax.bitwise_xor(lax.bitwise_xor(lax.shift_right_logical(b, _HALF), x1), k0)
+            x2 = lax.bitwise_xor(lax.bitwise_xor(lax.shift_right_logical(a, _HALF), x3), k1)
+            x1, x3 = b, a
+            k0, k1 = lax.add(k0, _KEY_STEPS[0]), lax.add(k1, _KEY_STEPS[1])
+        return tuple(x.astype(jnp.uint32) for x in (x0, x1, x2, x3))
 
 
 def cell_words(cells: Cells, stream: Any) -> Array:
@@ -102,12 +104,12 @@ def own_kernel(function: Callable[..., Array], *arguments: Any) -> Array:
     return lax.platform_dependent(*arguments, cpu=apart, default=function)
 
 
-def _words_at(cells: Cells, stream: Any, step: int) -> tuple[Array, Array, Array, Array]:
+def _words_at(cells: Cells, stream: Any, step: int) -> tuple[Array, ...]:
     replicates, rows, columns = cells.shape
     index, width = lax.iota(jnp.int32, rows * columns // step), np.int32(columns // step)
     row, column = lax.div(index, width), lax.rem(index, width)
 
-    def one_field(replicate: Array) -> tuple[Array, Array, Array, Array]:
+    def one_field(replicate: Array) -> tuple[Array, ...]:
         at = cells.start[1] + row, cells.start[2] // step + column
         return philox(cells.seed, *at, replicate, stream)
 

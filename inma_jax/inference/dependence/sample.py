@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from inma_jax.inference.grids import Grid, _host_array, as_grid
+from inma_jax.inference.grids import Grid, as_grid, host_array
 from inma_jax.inference.sample_moments import centre
 from inma_jax.model.checks import is_traced
 from inma_jax.sampling.words import WORDS_PER_COUNTER, Cells, cell_words, seed_from, statistic_keys
@@ -39,7 +39,7 @@ def read_fields(x: Any) -> tuple[Grid, Array]:
     grid = as_grid(x, counts=False)
     if isinstance(x, Array | Grid) or is_traced(x) or grid.values.dtype.kind != "f":
         return grid, grid.values
-    host = _host_array(x)
+    host = host_array(x)
     ranks = np.unique(host, return_inverse=True)[1].reshape(host.shape).astype(np.int32)
     shifted = np.nan_to_num(host - np.fmin.reduce(host, axis=(-2, -1), keepdims=True))
     spread = shifted.max(axis=(-2, -1), keepdims=True)

@@ -1,0 +1,32 @@
+"""Many fields in one call, a sweep under vmap, and a statistic streamed over many more."""
+
+import jax
+import jax.numpy as jnp
+
+import inma_jax as inma
+
+key = jax.random.key(0)
+model = inma.INMA([[1.0, 0.4], [0.3, 0.7]], inma.Poisson(2.0))
+
+fields = inma.simulate(key, model, (50, 60), replicates=1000)
+print("mean of 1,000 fields:", fields.mean(), "theory:", inma.mean(model))
+fits = inma.fit(fields)
+print(fits, "\nmean estimate:\n", fits.model.beta.mean(axis=0))
+
+
+def diagonal_correlation(key, beta11):
+    member = inma.INMA([[1.0, 0.4], [0.3, beta11]], inma.Poisson(2.0))
+    x = inma.simulate(key, member, (50, 60), replicates=100)
+    return inma.sample_acf(x, (1, 1)).mean(), inma.acf(member, (1, 1))
+
+
+sample, theory = jax.vmap(diagonal_correlation)(jax.random.split(key, 5), jnp.linspace(0, 1, 5))
+print("ρ(1,1) over β11:", sample, "theory:", theory)
+
+
+def largest_count(key, field):
+    return field.max()
+
+
+largest = inma.monte_carlo(key, model, (50, 60), largest_count, 20_000)
+print("95% of fields have no count above", jnp.quantile(largest, 0.95))

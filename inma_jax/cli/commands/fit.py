@@ -1,0 +1,216 @@
+"""``inma fit``: from a file to a fitted and checked model."""
+
+import warnings
+from argparse import ArgumentTypeError, Namespace
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from inma_jax.atomic import atomic_path
+from inma_jax.cli import inputs
+from inma_jax.cli.options import numbers
+from inma_jax.cli.output import Output, add_fit, decimals, prose, table
+from inma_jax.figures import PAGE, new_figure, require_matplotlib
+from inma_jax.inference import fitting
+from inma_jax.inference.assessment import assess
+from inma_jax.inference.dependence import dependence_test
+from inma_jax.inference.diagnostics import Diagnosis
+from inma_jax.inference.results import Fit, FitWarning, succeeded
+from inma_jax.inference.sample_moments import sample_acf
+from inma_jax.inference.selection import select
+from inma_jax.io.model_files import save_model
+from inma_jax.model.checks import as_int, as_pair
+from inma_jax.model.innovations.registry import BUILT_IN_LAWS
+from inma_jax.model.lags import half_plane
+from inma_jax.theory.moments import acf
+
+_PICTURE_FORMATS = ("png", "pdf", "svg")
+_REPLICATES, _FEWEST_REPLICATES, _MOST_SIMULATED_CELLS = 999, 199, 2 * 10**8
+_LARGEST_CHECKED_COUNT = 2**20
+
+
+def run(arguments: Namespace) -> Output:
+    _check_options(arguments)
+    x, account = inputs.read_file(arguments)
+    output, key = Output(), jax.random.key(arguments.seed)
+    _add_data(output, x, account)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)  # The output says it instead.
+        fit = (
+            _selected(output, key, x, arguments)
+            if arguments.select
+            else _fitted(output, x, arguments)
+        )
+    replicates = _replicates(arguments, x) if succeeded(int(fit.status)) else 0
+    boot, diagnosis = assess(key, fit, x, replicates) if replicates else (None, None)
+    add_fit(output, fit, boot)
+    if output.failure:
+        return output
+    _add_acf(output, x, fit, diagnosis)
+    if diagnosis is not None:
+        _add_dependence(output, key, x, fit)
+        _add_checks(output, diagnosis, replicates, arguments.seed)
+    if arguments.save:
+        save_model(fit.model, arguments.save)
+        output.add(f"Saved the model to {arguments.save}.")
+    if arguments.plot and diagnosis is not None:
+        _draw(arguments, x, fit, diagnosis)
+        output.add(f"Drew the report in {arguments.plot}.")
+    return output
+
+
+def _check_options(arguments: Namespace) -> None:
+    if arguments.select:
+        inputs.refuse(arguments, ("order", "origin", "fixed", "free"), "with --select")
+    else:
+        inputs.refuse(arguments, ("max_order",), "without --select")
+    if arguments.replicates:
+        as_int("--replicates, unless 0,", arguments.replicates, minimum=19)
+    for path in (arguments.save, arguments.plot):
+        inputs.check_output(path, arguments.file)
+    if arguments.plot:
+        if Path(arguments.plot).suffix.lower()[1:] not in _PICTURE_FORMATS:
+            raise ValueError(f"--plot must end in .png, .pdf or .svg, but is {arguments.plot!r}")
+        if arguments.replicates == 0:
+            raise ValueError("--plot shows the checks, which --replicates 0 skips")
+        require_matplotlib()
+
+
+def _replicates(arguments: Namespace, x: np.ndarray) -> int:
+    if arguments.replicates != 0 and np.nanmax(x) > _LARGEST_CHECKED_COUNT:
+        raise ValueError("the checks tabulate counts up to 2**20; skip them with --replicates 0")
+    if arguments.replicates is not None:
+        return arguments.replicates
+    slow = (
+        fitting.METHODS[_method(arguments)].sees_shape
+        or x.size * _REPLICATES > _MOST_SIMULATED_CELLS
+    )
+    return _FEWEST_REPLICATES if slow else _REPLICATES
+
+
+def _method(arguments: Namespace) -> str:
+    default = "whittle" if arguments.select else "yule_walker"
+    return inputs.chosen("--method", arguments.method or default, {m: m for m in fitting.METHODS})
+
+
+def _add_data(output: Output, x: np.ndarray, account: str) -> None:
+    seen = x[~np.isnan(x)]
+    mean, variance = seen.mean(), seen.var(ddof=1) if seen.size > 1 else np.nan
+    ratio, zeros = variance / mean if mean else np.nan, np.mean(seen == 0)
+    summary = {"shape": x.shape, "missing": x.size - seen.size, "mean": mean, "variance": variance}
+    output.add(
+        prose(account),
+        f"Counts {seen.min():.0f} to {seen.max():.0f}, mean {decimals(mean)}, variance "
+        f"{decimals(variance)}, variance/mean {decimals(ratio)}, zeros {zeros:.1%}.",
+        read=account,
+        data=summary | {"zeros": zeros},
+    )
+
+
+def _fitted(output: Output, x: np.ndarray, arguments: Namespace) -> Fit:
+    order, origin = as_pair("--order", arguments.order or (1, 1)), arguments.origin
+    law, method = inputs.law_of(arguments), _method(arguments)
+    said = f"Fitted by {method.replace('_', '-').title()}."
+    if origin is None and all(order) and np.all(np.less(order, x.shape)):
+        falling, rising = np.asarray(sample_acf(x, [(1, 1), (1, -1)]))
+        origin = (order[0], 0) if rising > falling else (0, 0)
+        said += (
+            f" Picked the corner origin {origin} to suit the diagonals: the correlation is "
+            f"{decimals(falling)} at lag (1, 1) and {decimals(rising)} at lag (1, -1). "
+            "--origin overrides this."
+        )
+    fixed: dict[str, Any] = {}
+    for name, text in inputs.assignments("--fixed", arguments.fixed).items():
+        try:
+            fixed[name] = numbers(text) if name in law.vector_parameters else float(text)
+        except (ValueError, ArgumentTypeError):
+            raise ValueError(f"--fixed {name} must be a number, but is {text!r}") from None
+    output.add(prose(said), method=method)
+    return fitting.fit(
+        x,
+        order,
+        method=method,
+        innovations=law,
+        thinning=inputs.coupling_of(arguments),
+        origin=origin or (0, 0),
+        fixed=fixed,
+        free=arguments.free,
+    )
+
+
+def _selected(output: Output, key: jax.Array, x: np.ndarray, arguments: Namespace) -> Fit:
+    seen, thinning = x[~np.isnan(x)], inputs.coupling_of(arguments)
+    # Each law costs a compilation, so rank only those that can give the data's dispersion.
+    names = ["poisson"] * (thinning.capacity() > 1)
+    names += ["negative_binomial"] if seen.var() > seen.mean() else ["binomial"]
+    names += ["zero_inflated_poisson"] * bool(seen.var() > seen.mean() and seen.min() == 0)
+    laws = (
+        [inputs.law_of(arguments)] if arguments.innovations else [BUILT_IN_LAWS[n] for n in names]
+    )
+    order, method = arguments.max_order or (2, 2), _method(arguments)
+    selection = select(key, x, order, innovations=laws, thinning=thinning, method=method)
+    ranking = [
+        {"order": order, "origin": origin, "innovations": law.__name__}
+        | {"criterion": criterion, "status": status.name}
+        for order, origin, law, criterion, status, _ in selection.candidates
+    ]
+    if succeeded(int(selection.best.status)):
+        output.add(
+            f"Ranked {len(ranking)} candidates. A criterion within about 2 of the best is as good.",
+            *(f"  {line}" for line in selection.table(6).splitlines()),
+            method=method,
+            candidates=ranking,
+        )
+    return selection.best
+
+
+def _add_acf(output: Output, x: np.ndarray, fit: Fit, diagnosis: Diagnosis | None) -> None:
+    lags = half_plane(*np.minimum(np.maximum(fit.model.order, 1), np.subtract(x.shape, 1)))
+    if diagnosis is None:
+        sample, model = np.asarray(sample_acf(x, lags)), np.asarray(acf(fit.model, lags))
+    else:  # Reading them off spares two compilations.
+        rows = [np.asarray(diagnosis.lags).tolist().index(lag) for lag in lags.tolist()]
+        sample, model = (np.asarray(a)[rows] for a in (diagnosis.sample_acf, diagnosis.model_acf))
+    names = [str(tuple(lag)) for lag in lags.tolist()]
+    output.add(
+        table(["ACF at lag", "sample", "model"], zip(names, sample, model, strict=True)),
+        acf={"lags": lags, "sample": sample, "model": model},
+    )
+
+
+def _add_dependence(output: Output, key: jax.Array, x: np.ndarray, fit: Fit) -> None:
+    reach = np.minimum(np.maximum(fit.model.order, 1), np.subtract(x.shape, 1))
+    p = float(dependence_test(key, x, "portmanteau", tuple(reach)).p_value)
+    verdict = "The cells are dependent" if p <= 0.05 else "The dependence cannot be told from none"
+    output.add(f"{verdict} (portmanteau test, {_p_value(p)}).", dependence_p_value=p)
+
+
+def _add_checks(output: Output, diagnosis: Diagnosis, replicates: int, seed: int) -> None:
+    p_values = {name: float(p) for name, p in diagnosis.p_values._asdict().items()}
+    findings, failed = diagnosis.findings, int(diagnosis.failed)
+    listed = ", ".join(f"{name} {decimals(p)}" for name, p in p_values.items())
+    lost = f"{failed} refits failed and are left out, so the intervals may be too narrow."
+    output.add(
+        f"Intervals and checks come from {replicates} simulated grids (seed {seed}).",
+        f"P-values for a misfit: {listed}.",
+        *map(prose, [lost] * bool(failed) + (findings or ["No check finds a misfit."])),
+        checks={"p_values": p_values, "findings": findings},
+        replicates=replicates,
+        failed_refits=failed,
+        seed=seed,
+    )
+
+
+def _p_value(p: float) -> str:
+    return "p < 0.001" if p < 0.001 else f"p = {decimals(p)}"
+
+
+def _draw(arguments: Namespace, x: np.ndarray, fit: Fit, diagnosis: Diagnosis) -> None:
+    from inma_jax import plot
+
+    figure = new_figure(PAGE, shown=False)
+    plot.report(x, fit, diagnosis, figure, title=f"INMA fit: {Path(arguments.file).name}")
+    with atomic_path(arguments.plot) as scratch:
+        figure.savefig(scratch, format=Path(arguments.plot).suffix.lower()[1:], dpi=100)

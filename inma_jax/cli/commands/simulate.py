@@ -1,0 +1,30 @@
+"""``inma simulate``: fields into a ``.npy`` file."""
+
+from argparse import Namespace
+
+import jax
+
+from inma_jax.cli import inputs
+from inma_jax.cli.output import Output
+from inma_jax.io.model_files import model_record
+from inma_jax.io.simulated import simulate_to_file
+
+
+def run(arguments: Namespace) -> Output:
+    model, out = inputs.model_of(arguments, arguments.model), arguments.out
+    if not out.lower().endswith(".npy"):
+        raise ValueError(f"--out must end in .npy, but is {out!r}")
+    inputs.check_output(out, arguments.model)
+    key, replicates = jax.random.key(arguments.seed), arguments.replicates
+    simulate_to_file(key, model, arguments.shape, out, replicates, burn_in=arguments.burn_in)
+    shape = arguments.shape if replicates is None else (replicates, *arguments.shape)
+    output = Output()
+    output.add(
+        f"Wrote int32 counts of shape {shape} to {out}, with seed {arguments.seed}, from",
+        f"  {model!r}",
+        path=out,
+        shape=shape,
+        seed=arguments.seed,
+        model=model_record(model),
+    )
+    return output

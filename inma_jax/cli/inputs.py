@@ -1,0 +1,107 @@
+"""Grids, laws and models from parsed arguments."""
+
+import os
+from argparse import Namespace
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from inma_jax import datasets
+from inma_jax.cli.options import LAW_PARAMETERS, READING, flag
+from inma_jax.io.model_files import load_model
+from inma_jax.io.reading import read_and_explain
+from inma_jax.model.couplings import BUILT_IN_COUPLINGS, Coupling
+from inma_jax.model.fields import INAR, INMA, Model
+from inma_jax.model.innovations.base import Innovations
+from inma_jax.model.innovations.registry import BUILT_IN_LAWS
+
+Choice = TypeVar("Choice")
+
+_SHORT_NAMES = {
+    "nb": "negativebinomial",
+    "negbin": "negativebinomial",
+    "zip": "zeroinflatedpoisson",
+}
+
+
+def chosen(option: str, name: str, choices: Mapping[str, Choice]) -> Choice:
+    """The named choice, whatever its letter case, hyphens or underscores."""
+
+    def bare(text: str) -> str:
+        return text.lower().replace("-", "").replace("_", "")
+
+    for known, value in choices.items():
+        if bare(known) == _SHORT_NAMES.get(bare(name), bare(name)):
+            return value
+    listed = ", ".join(known.replace("_", "-") for known in choices)
+    raise ValueError(f"{option} must be one of {listed}, but is {name!r}")
+
+
+def assignments(option: str, items: Iterable[str]) -> dict[str, str]:
+    pairs = [item.partition("=") for item in items]
+    if len({name for name, sign, _ in pairs if sign}) < len(pairs):
+        raise ValueError(f"{option} takes NAME=VALUE, once for each name, not {list(items)}")
+    return {name: value for name, _, value in pairs}
+
+
+def refuse(arguments: Namespace, names: Iterable[str], reason: str) -> None:
+    """Raise if any of these options was given, since ignoring it would mislead."""
+    for name in names:
+        if getattr(arguments, name, None) not in (None, []):
+            raise ValueError(f"{flag(name)} does not apply {reason}")
+
+
+def check_output(path: str | None, source: str | None) -> None:
+    """Refuse an output that cannot be written, or would replace the input, before any work."""
+    if path is None:
+        return
+    target = Path(path).expanduser()
+    if target.is_dir() or not target.resolve().parent.is_dir():
+        raise ValueError(f"cannot write {path}: it is a folder, or its folder does not exist")
+    if source and target.exists() and os.path.exists(source) and target.samefile(source):
+        raise ValueError(f"writing {path} would replace the input")
+
+
+def read_file(arguments: Namespace) -> tuple[np.ndarray, str]:
+    """The grid, and an account of how it was read."""
+    given = {name: getattr(arguments, name, None) for name in (*READING, "counts")}
+    keywords: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+    if arguments.file == "yeast" and not os.path.isfile("yeast"):
+        refuse(arguments, READING, "to the built-in yeast counts")
+        return datasets.yeast(), "Read Student's (1907) yeast counts: 20 × 20 cells."
+    if "where" in keywords:
+        keywords["where"] = assignments("--where", keywords["where"])
+    return read_and_explain(arguments.file, **keywords)
+
+
+def law_of(arguments: Namespace) -> type[Innovations]:
+    return chosen("--innovations", arguments.innovations or "poisson", BUILT_IN_LAWS)
+
+
+def coupling_of(arguments: Namespace) -> Coupling:
+    return chosen("--thinning", arguments.thinning or "independence", BUILT_IN_COUPLINGS)
+
+
+def model_of(arguments: Namespace, path: str | None, *, any_mean: bool = False) -> Model:
+    """A saved model or one from the options. With `any_mean`, Poisson's mean defaults to 1."""
+    if sum(source is not None for source in (path, arguments.beta, arguments.inar)) != 1:
+        raise ValueError("give one model: a saved file, --beta or --inar")
+    if path is not None:
+        refuse(
+            arguments, ("innovations", "thinning", "origin", *LAW_PARAMETERS), "to a saved model"
+        )
+        return load_model(path)
+    law = law_of(arguments)
+    values = {name: getattr(arguments, name) for name in law.parameter_names()}
+    refuse(arguments, set(LAW_PARAMETERS) - set(values), f"to {law.__name__} innovations")
+    if any_mean and values == {"mean": None}:
+        values = {"mean": 1.0}
+    if absent := [flag(name) for name, value in values.items() if value is None]:
+        raise ValueError(f"{law.__name__} innovations need {' and '.join(absent)}")
+    if arguments.inar is not None:
+        refuse(arguments, ("thinning", "origin"), "to an INAR model")
+        alpha10, alpha01, alpha11 = arguments.inar
+        return INAR(alpha10, alpha01, alpha11, law(**values))
+    return INMA(arguments.beta, law(**values), coupling_of(arguments), arguments.origin or (0, 0))

@@ -1,0 +1,64 @@
+import jax
+import numpy as np
+import pytest
+
+import inma_jax as inma
+
+KEY = jax.random.key(2)
+MODEL = inma.INMA([[1.0, 0.4], [0.2, 0.3]], inma.Poisson(2.0))
+
+
+def test_standard_errors_match_the_spread_of_refits_with_the_same_missing_cells():
+    missing = np.random.default_rng(0).random((40, 50)) < 0.4
+    result = inma.fit(np.where(missing, np.nan, inma.simulate(KEY, MODEL, (40, 50))))
+    boot = inma.bootstrap(KEY, result, 1000)
+    fresh = inma.simulate(jax.random.key(3), result.model, (40, 50), 1000)
+    spread = np.asarray(inma.fit(np.where(missing, np.nan, fresh)).model.beta).std(axis=0)
+    # The ratio of two such standard deviations has a standard error of about 1/√1000.
+    np.testing.assert_allclose(boot.standard_error.beta, spread, rtol=4 / np.sqrt(1000))
+    assert boot.lower.beta[0, 0] == boot.upper.beta[0, 0] == 1
+    assert boot.fits.status.shape == (1000,)
+    assert boot.failed == 0
+
+
+def test_intervals_cover_at_their_level():
+    def covers(key, x):
+        boot = inma.bootstrap(key, inma.fit(x), 200)
+        return (boot.lower.beta <= MODEL.beta) & (boot.upper.beta >= MODEL.beta)
+
+    trials = 200
+    hits = np.asarray(inma.monte_carlo(KEY, MODEL, (40, 50), covers, trials))
+    error = np.sqrt(0.95 * 0.05 / trials)
+    assert np.all(abs(hits.mean(axis=0).ravel()[1:] - 0.95) < 3 * error)
+
+
+def test_failed_refits_are_counted_and_warned_of():
+    x = np.zeros((4, 5), int)
+    x[0, 0] = 1
+    with pytest.warns(inma.FitWarning, match="refits failed.*BAD_DATA"):
+        boot = inma.bootstrap(KEY, inma.fit(x, (0, 0)), 1000)
+    assert boot.failed == np.sum(boot.fits.status == inma.Status.BAD_DATA)
+    assert abs(boot.failed / 1000 - np.exp(-1)) < 4 * np.sqrt(0.25 / 1000)
+    assert np.isfinite(boot.standard_error.innovations.mean)
+
+
+def test_pooled_grids_and_derived_parameters_get_their_own_errors():
+    model = inma.INMA([[1.0], [0.5]], inma.ZeroInflatedPoisson(3.0, 0.4))
+    x = inma.simulate(KEY, model, (3, 40), 25)
+    result = inma.fit(x, (1, 0), innovations=inma.ZeroInflatedPoisson, pool=True)
+    boot = inma.bootstrap(KEY, result, 1000)
+    means = np.asarray(boot.fits.model.innovations.mean)
+    assert boot.standard_error.innovations.mean == pytest.approx(means.std(ddof=1), rel=1e-3)
+    gamma = np.asarray(inma.acvf(result.model, [(0, 0), (1, 0)]))
+    expected = np.sqrt((3 * gamma[0] + 4 * gamma[1]) / 3 / x.size)
+    assert np.std(inma.mean(boot.fits.model)) == pytest.approx(expected, rel=4 / np.sqrt(2000))
+
+
+def test_only_one_successful_fit_of_data_is_accepted():
+    with pytest.warns(inma.FitWarning):
+        failed = inma.fit(np.zeros((4, 5), int), (0, 0))
+    batch = inma.fit(np.arange(40).reshape(2, 4, 5), (0, 0))
+    cases = {"BAD_DATA": failed, "takes one fit": batch, r"result of fit\(x\)": MODEL}
+    for message, argument in cases.items():
+        with pytest.raises(ValueError, match=message):
+            inma.bootstrap(KEY, argument, 100)

@@ -1,0 +1,67 @@
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import inma_jax as inma
+
+KEY = jax.random.key(4)
+BETA, SHAPE = [[1.0, 0.4], [0.2, 0.3]], (24, 30)
+MODEL = inma.INMA(BETA, inma.Poisson(1.0))
+
+pytestmark = pytest.mark.filterwarnings("ignore:CONSTRAINED")
+
+
+def diagnosed(x):
+    return inma.diagnose(KEY, inma.fit(x), x, replicates=199, max_count=31)
+
+
+def test_residuals_frequencies_and_pit_follow_the_closed_forms():
+    x = np.asarray(inma.simulate(KEY, MODEL, SHAPE))
+    model, result = inma.fit(x).model, diagnosed(x)
+    mean, rho, left = float(inma.mean(model)), float(inma.acf(model, (0, 1))), x[:, :-1]
+    residuals = (x[:, 1:] - mean * (1 - rho) - rho * left) / np.sqrt(
+        (1 - rho) * (mean + rho * left)
+    )
+    np.testing.assert_allclose(result.residuals[:, 1:], residuals, atol=1e-4)
+    assert np.isnan(result.residuals[:, 0]).all()
+    law = stats.poisson(mean)
+    np.testing.assert_array_equal(result.observed, np.bincount(x.ravel(), minlength=32))
+    np.testing.assert_allclose(result.expected, x.size * law.pmf(np.arange(32)), atol=1e-3)
+    spread = law.cdf(x - 1)[..., None] + law.pmf(x)[..., None] * np.linspace(0.0005, 0.9995, 1000)
+    pit = np.histogram(spread, np.linspace(0, 1, 11))[0] / spread.size
+    np.testing.assert_allclose(result.pit, pit, atol=1e-3)
+    np.testing.assert_allclose(result.sample_acf, inma.sample_acf(x, result.lags), atol=1e-6)
+    assert np.all((result.acf_lower < result.model_acf) & (result.model_acf < result.acf_upper))
+
+
+@pytest.mark.filterwarnings("ignore:There is a trend")
+def test_p_values_are_uniform_under_the_model():
+    fields = np.asarray(inma.simulate(KEY, MODEL, SHAPE, 150))
+    small = np.array([diagnosed(x).p_values for x in fields]) <= 0.2
+    assert np.all(abs(small.mean(axis=0) - 0.2) < 3.5 * np.sqrt(0.2 * 0.8 / 150))
+
+
+@pytest.mark.parametrize(
+    ("model", "finding"),
+    [
+        (inma.INMA(BETA, inma.NegativeBinomial(1.0, 0.7)), "vary more"),
+        (inma.INMA(BETA, inma.ZeroInflatedPoisson(3.0, 0.6)), "more zeros"),
+        (inma.INMA([[1.0, 0.2, 0.9]], inma.Poisson(1.0)), "Correlation is left over"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:There is a trend")
+def test_each_misfit_is_named(model, finding):
+    assert finding in " ".join(diagnosed(inma.simulate(KEY, model, SHAPE)).findings)
+
+
+def test_a_trend_warns_with_its_direction():
+    x = np.random.default_rng(0).poisson(np.linspace(5, 1, 30), SHAPE)
+    with pytest.warns(inma.FitWarning, match="trend.*fall from the first column to the last"):
+        diagnosed(x)
+
+
+def test_other_data_are_refused():
+    x = inma.simulate(KEY, MODEL, SHAPE)
+    with pytest.raises(ValueError, match="data of this fit"):
+        inma.diagnose(KEY, inma.fit(x), x.T)

@@ -1,0 +1,45 @@
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from scipy import stats
+
+import inma_jax as inma
+
+X = np.random.default_rng(0).poisson(3, (6, 40)).astype(float)
+X[2, 5] = np.nan
+MODEL = inma.INMA([[1.0, 0.5]], inma.Poisson(2.0))
+
+
+@pytest.fixture
+def ax():
+    return Figure().add_subplot()
+
+
+def test_a_field_keeps_its_orientation_and_missing_cells(ax):
+    assert inma.plot.field(X, ax) is ax
+    np.testing.assert_array_equal(ax.images[0].get_array().filled(np.nan), X)
+    assert ax.get_aspect() == "auto"
+
+
+def test_the_acf_map_has_k_down_and_l_across(ax):
+    image = inma.plot.acf_map(MODEL, ax, max_lag=(1, 2)).images[0]
+    assert image.get_extent() == [-2.5, 2.5, 1.5, -1.5]
+    assert (image.get_array()[1, 3], image.get_array()[2, 2]) == pytest.approx((1 / 3, 0))
+
+
+def test_sample_and_model_acf_are_drawn_at_their_lags(ax):
+    lines = {line.get_label(): line.get_ydata() for line in inma.plot.acf(X, MODEL, ax).lines}
+    lags = [tuple(map(int, label.get_text().split(","))) for label in ax.get_xticklabels()]
+    np.testing.assert_allclose(lines["sample"], inma.sample_acf(X, lags), atol=1e-6)
+    assert lines["model"][lags.index((0, 1))] == pytest.approx(1 / 3)
+
+
+def test_frequencies_leave_out_missing_cells(ax):
+    counts, fitted = inma.plot.frequencies(X, MODEL, ax).lines[0].get_data()
+    assert sum(bar.get_height() for bar in ax.patches) == 239
+    np.testing.assert_allclose(fitted, 239 * stats.poisson.pmf(counts, 3), rtol=1e-5)
+
+
+def test_a_batch_is_refused():
+    with pytest.raises(ValueError, match="one grid"):
+        inma.plot.field(np.zeros((2, 3, 4)))
