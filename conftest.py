@@ -1,10 +1,19 @@
 """Settings shared by the tests and the docstring examples."""
 
+import os
+
 import jax
 import pytest
 
 import inma_jax
 
+# Nearly all the tests' time is compilation. test_optimised.py checks that skipping the
+# optimiser changes no result, and an XLA_FLAGS of your own, even an empty one, keeps it on.
+_QUICK = "--xla_backend_optimization_level=0"
+if jax.__version_info__ < (0, 11):
+    _QUICK += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", _QUICK)
+os.environ.setdefault("MPLBACKEND", "agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 

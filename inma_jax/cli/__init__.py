@@ -1,5 +1,7 @@
 """The command ``inma``. Nothing here loads JAX before the arguments are parsed."""
 
+import atexit
+import gc
 import importlib
 import json
 import os
@@ -16,6 +18,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parse(sys.argv[1:] if argv is None else argv)
     if "jax" not in sys.modules:
         _keep_compiled_programs()
+        # Importing and tracing make many objects and little garbage, so collect seldom.
+        gc.set_threshold(1_000_000)
+        atexit.register(gc.freeze)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")

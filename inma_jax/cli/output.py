@@ -83,10 +83,11 @@ def add_fit(output: Output, fit: Fit, boot: Bootstrap | None = None) -> None:
             columns.append(_named(summary))
             output.data[name] = {"beta": summary.beta, "innovations": vars(summary.innovations)}
     rows = [[name, *(column[name] for column in columns)] for name in columns[0]]
-    for position, row in enumerate(rows[: model.beta.size]):
-        family = fit._record.search.family
+    family = fit._record.search.family
+    for position, (a, b) in enumerate(np.ndindex(model.window)):
+        rows[position][0] += f", at lag {(a - model.origin[0], b - model.origin[1])}"
         if boot is not None and position not in family.free and family.anchor is None:
-            row[2:] = ["fixed", "", ""]
+            rows[position][2:] = ["fixed", "", ""]
     output.add(
         f"Model: order {model.order}, origin {model.origin}, {type(model.innovations).__name__} "
         f"innovations, {type(model.thinning).__name__} coupling",

@@ -135,9 +135,9 @@ def fit_grids(search: Search, fixed: Fixed, grids: Grid) -> Fit:
     total = math.prod(batch)
     if total == 0:
         raise ValueError(f"x holds no grids: its leading axes have shape {batch}")
-    # A batch waits for its slowest member, and a small one stays in the cache.
+    # Working in parts bounds the memory.
     table = len(search.layout.lags) * (search.layout.max_count or 0) ** 2
-    size = even_share(total, block_cells() // max(math.prod(shape), 8 * table))
+    size = even_share(total, 4 * block_cells() // max(math.prod(shape), 32 * table))
     flat = jax.tree.map(lambda x: x.reshape(total, *shape), grids)
 
     def part(start: Array) -> Fit:

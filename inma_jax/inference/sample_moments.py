@@ -38,15 +38,14 @@ def sample_acf(x: Any, lags: Any) -> Array:
     """
     grid, lags = as_grid(x, counts=False), as_lags(lags)
     flat = lags.reshape(-1, 2)
-    few = isinstance(flat, np.ndarray) and 0 < len(flat) <= _MOST_UNROLLED_LAGS
-    static = tuple(map(tuple, flat.tolist())) if few else None
+    static = tuple(map(tuple, flat.tolist())) if isinstance(flat, np.ndarray) else None
     return _sample_acf(grid, flat, static).reshape(*grid.values.shape[:-2], *lags.shape[:-1])
 
 
 @functools.partial(jax.jit, static_argnums=2)
 def _sample_acf(grid: Grid, lags: Array, static_lags: Any) -> Array:
     def one(grid: Grid) -> Array:
-        sums = lag_sums(grid, lags if static_lags is None else np.array(static_lags))
+        sums = lag_sums(grid, np.array(static_lags) if static_lags else lags)
         return sums.products / sums.squares
 
     return over_axes(one, grid.values.ndim - 2)(grid)
@@ -82,15 +81,20 @@ def pair_counts(grid: Grid, lags: Any) -> Array:
 
 def lagged_products(x: Array, lags: Any) -> Array:
     """``Σ x[s,t] x[s-k,t-l]`` over the pairs inside the grid, for each of the lags ``(n, 2)``."""
-    if isinstance(lags, np.ndarray) and 0 < len(lags) <= _MOST_UNROLLED_LAGS:
-        return jnp.stack([jnp.sum(jnp.multiply(*paired(x, lag))) for lag in lags])
+    # With margins of zeros between its rows, x is one flat array and a lag is one offset in it.
+    shape, concrete = np.array(x.shape[-2:]), isinstance(lags, np.ndarray)
+    lags = lags.clip(-shape[None], shape[None])
+    reach = np.abs(lags).max(axis=0, initial=0) if concrete else shape
+    flat = jnp.pad(x, [(0, 0)] * (x.ndim - 2) + [(0, reach[0] + 1), (0, reach[1])]).ravel()
+    width = int(shape[1] + reach[1])
+    offsets, size = abs(lags[:, 0] * width + lags[:, 1]), flat.size - int(reach @ [width, 1])
 
-    def at(lag: Array) -> Array:
-        s, t = (jnp.indices(x.shape, sparse=True)[axis] - lag[axis] for axis in (-2, -1))
-        inside = (s >= 0) & (s < x.shape[-2]) & (t >= 0) & (t < x.shape[-1])
-        return jnp.sum(jnp.where(inside, x * jnp.roll(x, lag, axis=(-2, -1)), 0))
+    def at(offset: Any) -> Array:
+        return jnp.sum(jax.lax.dynamic_slice_in_dim(flat, offset, size) * flat[:size])
 
-    return jax.lax.map(at, jnp.asarray(lags))
+    if concrete and 0 < len(lags) <= _MOST_UNROLLED_LAGS:
+        return jnp.stack([at(offset) for offset in offsets])
+    return jax.lax.map(at, jnp.asarray(offsets))
 
 
 def paired(x: Any, lag: Any) -> tuple[Any, Any]:

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from inma_jax.inference.estimators.base import Objective
 from inma_jax.inference.newton import blocked, damped_gauss_newton, restrict
+from inma_jax.inference.uneven_loop import run_until_done
 from inma_jax.model.checks import as_int
 
 Problem = tuple[Objective, Callable[[Array], Any]]
@@ -88,64 +89,67 @@ def _linearise(problem: Problem, params: Array) -> tuple[Array, Array, Array]:
     return value, jnp.sum(jacobian * slope[None], axis=-1), curvature
 
 
+class _Progress(NamedTuple):
+    best: Solution
+    params: Array
+    """The point to evaluate next."""
+    optimizer_state: Any
+    done: Array
+
+
 def _descend(
     controls: Controls, problem: Problem, lower: Array, upper: Array, start: Array
 ) -> Solution:
-    objective, start = problem[0], jnp.clip(start, lower, upper)
-    no_steps, no = jnp.int32(0), jnp.asarray(False)
+    start, no_steps, no = jnp.clip(start, lower, upper), jnp.int32(0), jnp.asarray(False)
     if start.size == 0:
         return Solution(start, _value(problem, start), ~no, jnp.zeros(0, bool), no_steps)
-    is_default = controls.optimizer is None
-    optimizer = optax.with_extra_args_support(
-        damped_gauss_newton(lower, upper) if is_default else controls.optimizer
-    )
+    unknown = Solution(start, jnp.asarray(jnp.inf, start.dtype), no, start > upper, no_steps)
+    progress = _Progress(unknown, start, _optimizer(controls, lower, upper).init(start), no)
+    step = functools.partial(_step, controls)
+    return run_until_done(step, lambda p: p.done, progress, (problem, lower, upper)).best
+
+
+def _optimizer(controls: Controls, lower: Array, upper: Array) -> Any:
+    if controls.optimizer is None:
+        return damped_gauss_newton(lower, upper)
+    return optax.with_extra_args_support(controls.optimizer)
+
+
+def _step(controls: Controls, progress: _Progress, data: tuple[Problem, Array, Array]) -> _Progress:
+    """Evaluate the current point, keep it if it is the best so far, and move on."""
+    (problem, lower, upper), (best, params, state, _) = data, progress
+    objective, is_default = problem[0], controls.optimizer is None
+    value, gradient, curvature = _linearise(problem, params)
+    finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient))
+    noise, scale = objective.noise(value), jnp.sqrt(jnp.diagonal(curvature))
+    tolerance = objective.tolerance(value, controls.accuracy(params.dtype))
+    steep = jnp.abs(gradient) > tolerance * (scale + 0.1 * scale.max())
+    held = blocked(params, gradient, lower, upper)
+    pressed = steep & held & (lower < upper)
+    here = Solution(params, value, finite & ~jnp.any(steep & ~held), pressed, best.steps)
+    keep = finite & (value <= best.value + noise)
+    best = jax.tree.map(lambda new, old: jnp.where(keep, new, old), here, best)
 
     def value_fn(params: Array) -> Array:
         inside = (params >= lower) & (params <= upper)  # Keeps the gradient on a bound whole.
         return _value(problem, jnp.where(inside, params, jnp.clip(params, lower, upper)))
 
-    def step(carry: tuple[Solution, Array, Any, Array]) -> tuple[Solution, Array, Any, Array]:
-        best, params, state, _ = carry
-        value, gradient, curvature = _linearise(problem, params)
-        noise = objective.noise(value)
-        scale = jnp.sqrt(jnp.diagonal(curvature))
-        tolerance = objective.tolerance(value, controls.accuracy(params.dtype))
-        steep = jnp.abs(gradient) > tolerance * (scale + 0.1 * scale.max())
-        held = blocked(params, gradient, lower, upper)
-        pressed = steep & held & (lower < upper)
-        finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient))
-        here = Solution(params, value, finite & ~jnp.any(steep & ~held), pressed, best.steps)
-        keep = finite & ((value <= best.value + noise) | (here.settled & (not is_default)))
-        best = jax.tree.map(lambda new, old: jnp.where(keep, new, old), here, best)
+    extra: dict[str, Any] = {"value": jnp.where(finite, value, jnp.nan)}
+    if is_default:
+        extra |= {"noise": noise, "curvature": curvature}
+    else:
+        gradient = jnp.where(held, 0, gradient)
+        extra |= {"grad": gradient, "value_fn": value_fn}
+    updates, state = _optimizer(controls, lower, upper).update(gradient, state, params, **extra)
+    following = jnp.clip(params + updates, lower, upper)
 
-        if is_default:
-            extra = {
-                "value": jnp.where(finite, value, jnp.nan),
-                "noise": noise,
-                "curvature": curvature,
-            }
-        else:
-            gradient = jnp.where(held, 0, gradient)
-            extra = {"value": value, "grad": gradient, "value_fn": value_fn}  # type: ignore[dict-item]
-        updates, state = optimizer.update(gradient, state, params, **extra)
-        following = jnp.clip(params + updates, lower, upper)
-
-        broken = ~jnp.isfinite(best.value) | ~jnp.all(jnp.isfinite(following))
-        settled = best.settled
-        if is_default:  # At a kink no gradient vanishes, but no step of any length descends.
-            settled |= jnp.all(jnp.abs(following - best.params) <= 2 * jnp.finfo(start.dtype).eps)
-        value = jnp.where(broken & ~best.settled, jnp.nan, best.value)
-        done = settled | broken | (best.steps >= controls.step_limit())
-        return (
-            best._replace(value=value, settled=settled, steps=best.steps + ~done),
-            following,
-            state,
-            done,
-        )
-
-    unknown = Solution(start, jnp.asarray(jnp.inf, start.dtype), no, start != start, no_steps)
-    carry = (unknown, start, optimizer.init(start), no)
-    return lax.while_loop(lambda carry: ~carry[3], step, carry)[0]
+    broken = ~jnp.isfinite(best.value) | ~jnp.all(jnp.isfinite(following))
+    value, settled = jnp.where(broken & ~best.settled, jnp.nan, best.value), best.settled
+    if is_default:  # At a kink no gradient vanishes, but no step of any length descends.
+        settled |= jnp.all(jnp.abs(following - best.params) <= 2 * jnp.finfo(params.dtype).eps)
+    done = settled | broken | (best.steps >= controls.step_limit())
+    best = best._replace(value=value, settled=settled, steps=best.steps + ~done)
+    return _Progress(best, following, state, done)
 
 
 @jax.custom_jvp

@@ -46,3 +46,10 @@ def over_axes(function: Callable[..., Result], axes: int) -> Callable[..., Resul
     for _ in range(axes):
         function = jax.vmap(function)
     return function
+
+
+def broadcast_batch(tree: Any, batched: Any, size: int) -> Any:
+    """For a `custom_vmap` rule: give a leading axis of `size` to the leaves that lack it."""
+    return jax.tree.map(
+        lambda x, flag: x if flag else jnp.broadcast_to(x, (size, *jnp.shape(x))), tree, batched
+    )

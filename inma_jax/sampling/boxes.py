@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from inma_jax.model.batches import broadcast_batch
 from inma_jax.model.checks import is_traced
 from inma_jax.model.fields import INAR, Model, check_model
 from inma_jax.model.innovations.base import Innovations
@@ -98,11 +99,7 @@ def _one_model_at_a_time(function: Callable[..., Array]) -> Callable[..., Array]
         if not any(jax.tree.leaves(batched[0])):
             axes = (None, *(0 if flag else None for flag in batched[1:]))
             return _one_model_at_a_time(jax.vmap(function, axes))(*arguments), True
-        whole = jax.tree.map(
-            lambda x, flag: x if flag else jnp.broadcast_to(x, (size, *x.shape)),
-            arguments,
-            tuple(batched),
-        )
+        whole = broadcast_batch(arguments, tuple(batched), size)
         return lax.map(lambda member: looped(*member), whole), True
 
     return looped

@@ -145,7 +145,9 @@ def _apply(
     fields: Array,
 ) -> Any:
     keys = statistic_keys(seed, start[0] + lax.iota(jnp.int32, len(fields)))
-    return lax.map(lambda member: statistic(*member, *extras), (keys, fields), batch_size=batch)
+    batches = jax.tree.map(lambda x: x.reshape(-1, batch, *x.shape[1:]), (keys, fields))
+    results = lax.map(jax.vmap(lambda member: statistic(*member, *extras)), batches)
+    return jax.tree.map(_merge_leading, results)
 
 
 def _merge_leading(x: Array) -> Array:

@@ -23,7 +23,7 @@ _SMALL_BITS, _MOST_TRIALS_FOR_BITS = np.array([4, 5, 6, 7]), np.array([15, 35, 1
 _DIGIT_BITS, _BITS_BY_PLACE = 5, np.array([5, 8, 10, 13], np.int32)
 _PLACES = len(_BITS_BY_PLACE)
 _BLOCK_BITS = 10
-_SMALL_CHUNK, _LARGE_CHUNK = 2**10, 2**13
+_SMALL_CHUNK, _LARGE_CHUNK = 2**11, 2**13
 _LOG_FACTORIALS = np.array([math.lgamma(k + 1) for k in range(_SMALL_ROWS)])
 
 

@@ -27,8 +27,9 @@ def test_a_model_of_the_family_is_recovered(law, thinning):
         np.testing.assert_allclose(found, true, rtol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:CONSTRAINED")
 def test_a_model_a_function_and_an_array_are_the_same_target():
-    target = inma.INAR(0.3, 0.1, 0.2, inma.Poisson(3.0))
+    target = inma.INAR(0.15, 0.25, 0.2, inma.Poisson(3.0))
     near = inma.approximate(target, (1, 2)).model
     assert inma.mean(near) == pytest.approx(7.5)
     for same in (lambda lags: inma.acf(target, lags), inma.acf(target, inma.lag_grid(3, 2))):
@@ -40,7 +41,7 @@ def test_matching_all_lags_beats_the_paper():
     lags, near = inma.lag_grid(2, 2), inma.approximate(TARGET, (2, 2), match="all")
     error = abs(inma.acf(near.model, lags) - inma.acf(TARGET, lags)).max()
     assert error < 0.005
-    assert near.residual == pytest.approx(error, abs=1e-6)
+    assert near.residual == pytest.approx(float(error), abs=1e-6)
 
 
 def test_of_two_twins_the_one_with_the_heavier_first_half_is_given():

@@ -48,7 +48,6 @@ def test_a_batch_matches_scipy_with_and_without_a_root(fields, precision):
     np.testing.assert_allclose(np.linalg.norm(mismatch, axis=1), best, atol=1e-5)
     np.testing.assert_allclose(fits.residual.ravel(), abs(mismatch).max(axis=1), atol=1e-6)
     np.testing.assert_allclose(inma.mean(fits.model).ravel(), fields.mean((1, 2)), rtol=1e-5)
-    assert np.any(fits.model.beta[..., 1, 1] == 1)
 
 
 def test_bad_members_disturb_no_other(fields):
@@ -64,6 +63,12 @@ def test_a_negative_correlation_is_held_at_zero_and_explained():
     with pytest.warns(inma.FitWarning, match=r"CONSTRAINED.*beta11.*-0.041.*origin \(1, 0\)"):
         result = inma.fit(inma.datasets.yeast())
     assert result.model.beta[1, 1] == 0
+
+
+def test_a_coefficient_reaches_one_exactly():
+    with pytest.warns(inma.FitWarning, match="Held at the bound 1: beta01"):
+        result = inma.fit(np.arange(30)[None], (0, 1))
+    assert result.model.beta[0, 1] == 1
 
 
 def test_a_constant_grid_is_bad_data_and_is_not_saved(tmp_path):
@@ -142,7 +147,7 @@ def test_the_gradient_in_the_data_matches_finite_differences(x, x64):
     data, direction = x.astype(float), np.random.default_rng(0).normal(size=x.shape)
     slope = jnp.vdot(jax.grad(lambda data: inma.fit(data).model.beta[1, 1])(data), direction)
     ahead, behind = (through_moments(data + h * direction) for h in (1e-4, -1e-4))
-    assert slope == pytest.approx((ahead - behind) / 2e-4, rel=1e-5)
+    assert slope == pytest.approx(float(ahead - behind) / 2e-4, rel=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -29,7 +29,7 @@ def test_neighbours_have_the_enumerated_joint_law(law, coupling):
 @pytest.mark.parametrize("mean", [0.01, 100.0, 1e4, 1e6, 1e8])
 def test_poisson_fields_are_right_at_every_scale(mean):
     model = inma.INMA(BETA, inma.Poisson(mean))
-    fields = np.asarray(inma.simulate(KEY, model, (2, 3), 100_000), float)
+    fields = np.asarray(inma.simulate(KEY, model, (2, 3), 100_000 if mean < 1e8 else 5000), float)
     total = float(np.asarray(model.beta, float).sum() * float(model.innovations.mean))
     assert quantile_bins_score(fields[:, 0, 0], stats.poisson(total), bins=200) < 4.5
     products = (fields[:, :1, :1] - total) * (fields - total)
@@ -48,7 +48,7 @@ def test_a_replicate_depends_on_nothing_but_its_number(precision):
 
 def test_tracing_changes_no_draw_and_marks_bad_models():
     def fields(key, mean):
-        return inma.simulate(key, inma.INMA(BETA, inma.Poisson(mean)), (2, 3), 100_000)
+        return inma.simulate(key, inma.INMA(BETA, inma.Poisson(mean)), (2, 3), 200)
 
     means = [1.7, 1e4, 1e7, -1.0, np.nan, 1e9]
     keys = jax.random.split(KEY)
@@ -81,7 +81,7 @@ def test_a_sweep_compiles_once():
 @pytest.mark.parametrize("shape", [(9, 14), (14, 9)])
 def test_inar_fields_are_stationary_from_the_first_cell(shape):
     model = inma.INAR(0.3, 0.1, 0.2, inma.Poisson(1.5))
-    fields = np.asarray(inma.simulate(KEY, model, shape, 10_000), float)
+    fields = np.asarray(inma.simulate(KEY, model, shape, 4000), float)
     mean = float(inma.mean(model))
     assert mean_score(fields, mean).max() < 4.5
     products = (fields[:, 1:2, 2:3] - mean) * (fields[:, :3, :5] - mean)

@@ -16,7 +16,6 @@ PAIRS = list(zip(brute_force.LAWS, itertools.cycle(brute_force.COUPLINGS)))
 
 
 @pytest.mark.parametrize(("law", "coupling"), PAIRS)
-@pytest.mark.usefixtures("quick_compile")
 def test_pmf_agrees_with_enumeration(law, coupling, x64):
     model = brute_force.example(law, coupling)
     for lag in LAGS:
@@ -49,7 +48,6 @@ def test_log_pmf_is_accurate_where_probabilities_underflow(law, x64):
 @pytest.mark.parametrize(
     "law", [lambda: inma.NegativeBinomial(1.4, 2.5), lambda: inma.ZeroInflatedPoisson(1.5, 0.0)]
 )
-@pytest.mark.usefixtures("quick_compile")
 def test_gradients_are_right_at_the_edges(law, x64):
     """β is 0 and 1 in places, so the differences are one-sided."""
     model = inma.INMA([[1.0, 0.0, 0.4]], law())
@@ -72,7 +70,6 @@ def test_gradients_are_right_at_the_edges(law, x64):
     np.testing.assert_allclose(result, expected, rtol=1e-5)
 
 
-@pytest.mark.usefixtures("quick_compile")
 def test_traced_lags_and_a_batch_of_models_with_a_users_coupling():
     models = [
         inma.INMA([[0.3, 0.2]], inma.Poisson(mean), brute_force.Twins()) for mean in (1.0, 2.5)
@@ -86,7 +83,6 @@ def test_traced_lags_and_a_batch_of_models_with_a_users_coupling():
 @pytest.mark.parametrize(
     ("law", "coupling"), [("negative_binomial", "nested"), ("own_law", "own_coupling")]
 )
-@pytest.mark.usefixtures("quick_compile")
 def test_conditional_moments_agree_with_enumeration(law, coupling, x64):
     model, x = brute_force.example(law, coupling), np.arange(91)
     for lag in [(0, 1), (-1, 2), (0, 0)]:
@@ -102,7 +98,6 @@ def test_conditional_moments_agree_with_enumeration(law, coupling, x64):
     ("law", "limited"),
     [(lambda: inma.Poisson(2.0), False), (lambda: inma.ZeroInflatedPoisson(2.0, 0.0), True)],
 )
-@pytest.mark.usefixtures("quick_compile")
 def test_conditional_moments_have_the_poisson_closed_form(law, limited):
     model = inma.INMA([[1.0, 0.5]], law())
     given, rho = np.array([0, 4, 1000, 5000, -1]), 1 / 3
@@ -112,7 +107,6 @@ def test_conditional_moments_have_the_poisson_closed_form(law, limited):
     np.testing.assert_allclose(result, expected, rtol=1e-6)
 
 
-@pytest.mark.usefixtures("quick_compile")
 def test_an_impossible_count_has_no_conditional_moments():
     model = inma.INMA([[1.0, 1.0]], inma.Tabulated([0.5, 0.0, 0.5]))
     mean, variance = inma.conditional_moments(model, (0, 1), [0, 1, 4, 5])

@@ -6,8 +6,6 @@ import pytest
 
 import inma_jax as inma
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 
 @pytest.mark.parametrize("coupling", brute_force.COUPLINGS)
 @pytest.mark.parametrize("law", brute_force.LAWS)

@@ -10,8 +10,6 @@ from hypothesis.extra.numpy import arrays
 
 import inma_jax as inma
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 seeded = settings(
     derandomize=True,
     database=None,

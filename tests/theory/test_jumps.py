@@ -7,8 +7,6 @@ from scipy import special, stats
 
 import inma_jax as inma
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 
 @pytest.mark.parametrize(("law", "coupling"), [("binomial", "nested"), ("own_law", "own_coupling")])
 def test_jumps_agree_with_enumeration(law, coupling, x64):

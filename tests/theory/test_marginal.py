@@ -12,7 +12,6 @@ POISSON = inma.INMA([[1.0, 0.5]], inma.Poisson(2.0))
 
 
 @pytest.mark.parametrize("law", brute_force.LAWS)
-@pytest.mark.usefixtures("quick_compile")
 def test_pmf_is_exact_with_much_mass_beyond_max_count(law, x64):
     model = brute_force.example(law)
     expected = brute_force.joint_pmf(model, [(0, 0)], 6)
@@ -45,7 +44,6 @@ def test_log_pmf_is_accurate_where_probabilities_underflow(law, reference, x64):
     np.testing.assert_allclose(result, expected, rtol=1e-12)
 
 
-@pytest.mark.usefixtures("quick_compile")
 def test_cdf_quantiles_and_zeros(precision):
     model, reference = inma.INMA([[1.0, 0.5]], inma.Poisson(2.0)), stats.poisson(3)
     cdf = inma.cdf(model, 31)
@@ -65,7 +63,6 @@ def test_traced_quantiles_are_right_or_flagged():
     assert median(1e4, 0.5) == 15_000
 
 
-@pytest.mark.usefixtures("quick_compile")
 def test_a_bad_traced_model_spoils_only_its_own_row():
     def row(mean):
         return inma.pmf(inma.INMA([[1.0, 0.5]], inma.Poisson(mean)), 3)
@@ -75,7 +72,6 @@ def test_a_bad_traced_model_spoils_only_its_own_row():
     assert np.isnan(bad).all() and empty.tolist() == [1, 0, 0, 0]
 
 
-@pytest.mark.usefixtures("quick_compile")
 def test_second_derivatives_at_a_coefficient_of_zero():
     def two(beta):  # exp(-2β) (2β)² / 2
         return inma.pmf(inma.INMA(beta.reshape(1, 1), inma.Poisson(2.0)), 2)[2]

@@ -5,8 +5,6 @@ import pytest
 
 import inma_jax as inma
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 
 @pytest.mark.parametrize(
     ("law", "coupling", "shape"),
