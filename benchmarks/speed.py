@@ -54,8 +54,9 @@ WORKLOADS = {
     "mean 10,000": (ORDER_1, ("Poisson", 1e4), "Independence", 400),
     "mean 1,000,000": (ORDER_1, ("Poisson", 1e6), "Independence", 400),
     "heavy tail (10, 0.05)": (ORDER_1, ("NegativeBinomial", 10, 0.05), "Independence", 400),
-    "beyond tables (1e6, 0.5)": (ORDER_1, ("NegativeBinomial", 1e6, 0.5), "Independence", 100),
+    "beyond tables (1e6, 0.5)": (ORDER_1, ("NegativeBinomial", 1e6, 0.5), "Independence", 50),
 }
+FEW = 40  # Fields for jax.random, which is too slow for more, and no faster a cell with them.
 SWEPT_MEANS = np.linspace(0.1, 10, 100)
 
 
@@ -87,11 +88,13 @@ def simulation(name):
     if name in ("A", "B", "C"):
         mean, fixed_beta = float(*parameters), tuple(map(tuple, beta))
         runs["Numba"] = lambda: peers.numba_fields(beta, mean, *SHAPE, replicates)
-        runs["jax.random"] = lambda: peers.plain_jax_fields(key, fixed_beta, mean, SHAPE, each)
-    require_same_law({peer: run() for peer, run in runs.items()}, replicates)
-    runs["floor"] = floor(1 + np.sum((beta > 0) & (beta < 1)), replicates)
+        runs["jax.random"] = lambda: peers.plain_jax_fields(key, fixed_beta, mean, SHAPE, FEW)
+    require_same_law({peer: run() for peer, run in runs.items()})
+    runs["floor"] = floor(1 + int(np.sum((beta > 0) & (beta < 1))), replicates)
     runs["floor"]()
-    times = warm_times(runs, rounds=3 if cells > 10**7 else 5)
+    times = warm_times(runs, rounds=2 if cells > 10**7 else 5)
+    if "jax.random" in times:
+        times["jax.random"] *= replicates / FEW
     return result | {"ns": {peer: 1e9 * time / cells for peer, time in times.items()}}
 
 
@@ -100,28 +103,29 @@ def floor(words, replicates):
 
     @jax.jit
     def run(seed):
-        cells = Cells(seed, jnp.zeros(3, jnp.int32), (100, 25, 100))
+        cells = Cells(seed, jnp.zeros(3, jnp.int32), (50, 25, 100))
 
         def block(first):
-            start = jnp.zeros(100 * 2500, jnp.uint32)
+            start = jnp.zeros(50 * 2500, jnp.uint32)
             return jax.lax.fori_loop(0, words, lambda i, x: x + cell_words(cells, first + i), start)
 
-        return jax.lax.map(block, jnp.arange(replicates // 100) * words)
+        return jax.lax.map(block, jnp.arange(replicates // 50) * words)
 
     return lambda: run(np.array([1, 2], np.uint32))
 
 
-def require_same_law(fields, replicates):
+def require_same_law(fields):
     """A peer that drew something else would make its ratio meaningless."""
 
     def summary(x):
-        x = np.asarray(x, float).reshape(replicates, *SHAPE)
+        x = np.asarray(x, float).reshape(-1, *SHAPE)
         return np.stack([x.mean((1, 2)), np.diff(x, axis=1).var((1, 2))], axis=1)
 
     ours = summary(fields["ours"])
     for peer, x in fields.items():
-        gaps = summary(x) - ours
-        if np.any(abs(gaps.mean(axis=0)) > 5 * gaps.std(axis=0) / np.sqrt(replicates)):
+        theirs = summary(x)
+        gaps = theirs - ours[: len(theirs)]
+        if np.any(abs(gaps.mean(axis=0)) > 5 * gaps.std(axis=0) / np.sqrt(len(gaps))):
             raise SystemExit(f"{peer} disagrees with inma_jax")
 
 
@@ -171,7 +175,7 @@ def command():
             "peer": python("-c", "import jax, optax"),
         }
         cold = seconds(runs["ours"])
-        return {"cold": cold, "note": "`import jax, optax`"} | warm_times(runs, rounds=7)
+        return {"cold": cold, "note": "`import jax, optax`"} | warm_times(runs, rounds=5)
 
 
 def streamed():
