@@ -9,22 +9,17 @@ SciPy's FFT on a grid that holds all the mass. That is the quickest way to an ab
 import argparse
 import json
 import math
-import os
-import platform
-import resource
-import subprocess
-import sys
-import time
 
 import jax
 import numpy as np
+from measuring import in_own_process, machine, peak_mib, print_table, seconds, warm_times
 from scipy import fft
 
 import inma_jax as inma
 
 BETA = np.array([[1.0, 0.5], [0.25, 0.75]])
 LAG = (0, 1)
-MEANS = {"marginal": (10, 100, 1000, 10_000), "bivariate": (4, 40, 400)}
+MEANS = {"marginal": (100, 1000, 10_000), "bivariate": (40, 400)}
 # Each law with its pgf in NumPy, from the innovations' mean.
 LAWS = {
     "Poisson": lambda m: (inma.Poisson(m), lambda u: np.exp(m * (u - 1))),
@@ -50,12 +45,6 @@ def peer(kind, pgf, max_count):
     return fft.irfft2(values, (points, points))[: max_count + 1, : max_count + 1]
 
 
-def timed(function):
-    start = time.perf_counter()
-    result = np.asarray(function())
-    return time.perf_counter() - start, result
-
-
 def measure(kind, name, mean):
     jax.config.update("jax_enable_x64", True)
     law, pgf = LAWS[name](mean / BETA.sum())
@@ -68,13 +57,11 @@ def measure(kind, name, mean):
             return inma.pmf(model, max_count)
         return inma.bivariate_pmf(model, LAG, max_count)
 
-    cold, result = timed(ours)
-    warm = min(timed(ours)[0] for _ in range(3))
-    unit = 2**20 if sys.platform == "darwin" else 2**10
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
-    other = min(timed(lambda: peer(kind, pgf, max_count))[0] for _ in range(3))
-    gap = float(np.abs(result - peer(kind, pgf, max_count)).max())
-    return [max_count, cold, warm, peak, other, gap]
+    cold, peak = seconds(ours), peak_mib()
+    times = warm_times({"ours": ours, "peer": lambda: peer(kind, pgf, max_count)}, rounds=3)
+    gap = np.abs(ours() - peer(kind, pgf, max_count)).max()
+    warm = (f"{1e3 * time:.2f}" for time in times.values())
+    return [kind, name, f"{mean:,}", f"{cold:.1f}", f"{peak:.0f}", *warm, f"{gap:.0e}"]
 
 
 def main():
@@ -85,24 +72,15 @@ def main():
     if arguments.row:
         print(json.dumps(measure(*json.loads(arguments.row))))
         return
-    print(f"{platform.machine()}, {os.cpu_count()} cores, JAX {jax.__version__}, float64\n")
-    print(
-        "| pmf | innovations | mean | `max_count` | cold (s) | warm (ms) | peak (MiB) "
-        "| SciPy FFT (ms) | largest gap |"
+    print(machine())
+    rows = (
+        in_own_process(__file__, "--row", json.dumps([kind, name, mean]))
+        for kind, means in MEANS.items()
+        for name in LAWS
+        for mean in (means[:1] if arguments.quick else means)
     )
-    print("|---|---|" + "--:|" * 7)
-    for kind, means in MEANS.items():
-        for name in LAWS:
-            for mean in means[:1] if arguments.quick else means:
-                command = [sys.executable, __file__, "--row", json.dumps([kind, name, mean])]
-                max_count, cold, warm, peak, other, gap = json.loads(
-                    subprocess.check_output(command)
-                )
-                print(
-                    f"| {kind} | {name} | {mean:,} | {max_count:,} | {cold:.1f} | {warm * 1e3:.2f} "
-                    f"| {peak:.0f} | {other * 1e3:.2f} | {gap:.0e} |",
-                    flush=True,
-                )
+    header = ["pmf", "innovations", "mean", "cold s", "peak MiB", "warm ms", "SciPy FFT ms"]
+    print_table([*header, "largest gap"], rows, labels=2)
 
 
 if __name__ == "__main__":

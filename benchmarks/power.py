@@ -5,13 +5,12 @@ ordinal types once for all four ordinal tests, and add the ACF test.
 """
 
 import argparse
-import os
-import platform
 import statistics
 import time
 
 import jax
 import numpy as np
+from measuring import machine
 
 import inma_jax as inma
 
@@ -81,11 +80,7 @@ def main():
     parser.add_argument("--repeats", type=int, default=7)
     options = parser.parse_args()
     replicates, studies = options.replicates, {"inma.power": with_inma, "NumPy": with_numpy}
-    print(
-        f"{replicates:,} fields of {SIDE}×{SIDE}; JAX {jax.__version__}, NumPy {np.__version__}, "
-        f"{jax.local_device_count()} × {jax.devices()[0].device_kind}, {platform.machine()}, "
-        f"{os.cpu_count()} cores; median of {options.repeats}"
-    )
+    print(machine(), f"{replicates:,} fields of {SIDE}×{SIDE}; median of {options.repeats}.")
     cold = {name: timed(study, 0, replicates)[0] for name, study in studies.items()}
     runs = {name: [] for name in studies}
     for seed in range(1, options.repeats + 1):  # In turns, so that both meet the same load.

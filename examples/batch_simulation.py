@@ -16,7 +16,7 @@ print(fits, "\nmean estimate:\n", fits.model.beta.mean(axis=0))
 
 def diagonal_correlation(key, beta11):
     member = inma.INMA([[1.0, 0.4], [0.3, beta11]], inma.Poisson(2.0))
-    x = inma.simulate(key, member, (50, 60), replicates=100)
+    x = inma.simulate(key, member, (50, 60), replicates=40)
     return inma.sample_acf(x, (1, 1)).mean(), inma.acf(member, (1, 1))
 
 
@@ -28,5 +28,5 @@ def largest_count(key, field):
     return field.max()
 
 
-largest = inma.monte_carlo(key, model, (50, 60), largest_count, 20_000)
+largest = inma.monte_carlo(key, model, (50, 60), largest_count, 5000)
 print("95% of fields have no count above", jnp.quantile(largest, 0.95))

@@ -11,7 +11,7 @@ import numpy as np
 
 import inma_jax as inma
 
-SHAPE, REPLICATES = (11, 11), 10_000
+SHAPE, REPLICATES = (11, 11), 2000
 TESTS = ["acf", "moran", "tau_hat", "tau_tilde"]
 
 target = inma.INAR(0.2, 0.2, 0.2, inma.Poisson(1.0))
@@ -21,9 +21,9 @@ for q in (1, 2, 3):
 
 
 def nanoseconds_a_cell(model):
-    """The best of three warm runs."""
+    """The best of two warm runs."""
     seconds = []
-    for run in range(4):
+    for run in range(3):
         start = time.perf_counter()
         fields = inma.simulate(jax.random.key(run), model, SHAPE, REPLICATES).block_until_ready()
         seconds.append(time.perf_counter() - start)

@@ -176,7 +176,7 @@ def _acf_points(ax: "Axes", lags: np.ndarray, sample: Any, model: Any, band: Any
     ax.axhline(0, color="0.4", linewidth=0.8)
     ax.plot(at, np.asarray(model)[order], "_", color=_MODEL, ms=9, mew=2, label="model")
     ax.plot(at, np.asarray(sample)[order], "o", color=_DATA, ms=4, label="sample")
-    ax.set_xticks(at, [f"{k}, {l}" for k, l in lags[order]], rotation=90, fontsize="small")
+    ax.set_xticks(at, [f"{k}, {l}" for k, l in lags[order]], rotation=90, fontsize="x-small")
     ax.set(title="Sample and model ACF", xlabel="lag k, l", ylabel="correlation")
     ax.margins(y=0.22)
     ax.legend(fontsize="x-small", ncols=3, loc="upper right", frameon=False)

@@ -57,9 +57,8 @@ def approximate(
         variance: the variance of a cell, for a law with two parameters; by default a model's own.
 
     >>> near = inma.approximate(inma.INAR(0.2, 0.2, 0.2, inma.Poisson(1.0)), order=(1, 1))
-    >>> print(near.model.beta)
-    [[1.    0.383]
-     [0.383 0.783]]
+    >>> near.model.beta.tolist()
+    [[1.0, 0.383], [0.383, 0.783]]
     """
     if match not in ("quadrant", "all"):
         raise ValueError(f"match must be 'quadrant' or 'all', but is {match!r}")

@@ -12,10 +12,11 @@ from jax import Array
 
 from inma_jax.inference.grids import Grid, as_pooled_grids
 from inma_jax.inference.marginal_checks import frequencies, pearson_residuals, pit_histogram
+from inma_jax.inference.misfits import misfit_sentences
 from inma_jax.inference.refits import over_refits, require_fitted
 from inma_jax.inference.results import Fit, FitWarning, succeeded
 from inma_jax.inference.sample_moments import lag_sums
-from inma_jax.inference.trend import describe_trend, trend_scores
+from inma_jax.inference.trend import trend_scores
 from inma_jax.model.checks import as_int, is_traced
 from inma_jax.model.fields import INMA
 from inma_jax.model.lags import as_static_lags, half_plane
@@ -25,6 +26,9 @@ from inma_jax.theory.moments import inma_acf, inma_variance
 _MISFIT_LEVEL, _TREND_LEVEL = 0.05, 0.01
 _LAGS_BEYOND_WINDOW = 2
 _TIE = 1e-4
+_EXCLUDED = 1e-6
+FEWEST_REPLICATES = 199
+"""With fewer, a p-value could barely reach the trend's level."""
 
 
 class PValues(NamedTuple):
@@ -71,28 +75,24 @@ class Diagnosis:
     failed: Array
     """How many refits failed, and so are not in the p-values."""
     _measures: _Measures
+    _law: str = dataclasses.field(metadata={"static": True})
     lag: tuple[int, int] = dataclasses.field(metadata={"static": True})
 
     @property
     def findings(self) -> list[str]:
         """A sentence for each check that fails: a trend at 1%, the others at 5%."""
         p, measures = jax.tree.map(np.asarray, (self.p_values, self._measures))
-        vary, law = (
-            ("more", "NegativeBinomial") if measures.dispersion > 0 else ("less", "Binomial")
-        )
-        zeros = "more" if measures.zeros > 0 else "fewer"
-        sentences = {
-            "trend": "There is a trend, which no INMA model can express and which inflates the "
-            f"coefficients: {describe_trend(measures.trend)}",
-            "dispersion": f"The counts vary {vary} than the model's; try {law} innovations",
-            "zeros": f"The data have {zeros} zeros than the model; try another law",
-            "correlation": "Correlation is left over; try a higher order or another origin",
-        }
-        return [
-            f"{sentence} (p = {getattr(p, name):.3f})."
-            for name, sentence in sentences.items()
+        found = {
+            name: f"{sentence} (p = {getattr(p, name):.3f}). {advice}"
+            for name, (sentence, advice) in misfit_sentences(measures, self._law).items()
             if getattr(p, name) <= (_TREND_LEVEL if name == "trend" else _MISFIT_LEVEL)
-        ]
+        }
+        if "trend" in found and "correlation" in found:
+            found["correlation"] = "Correlation is left over too, as a trend would leave it."
+        excluded = np.flatnonzero((np.asarray(self.observed) > 0) & (self.expected < _EXCLUDED))
+        if excluded.size:
+            found["range"] = f"The model all but excludes the observed count {excluded[-1]}."
+        return list(found.values())
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.failed):
@@ -106,8 +106,8 @@ def diagnose(
     key: Array,
     fit: Fit,
     x: Any,
-    *,
     replicates: int = 999,
+    *,
     lag: tuple[int, int] | None = None,
     max_count: int | None = None,
     progress: bool | None = None,
@@ -136,7 +136,7 @@ def diagnose(
     if max_count is None:
         with jax.core.eval_context():
             max_count = int(np.max(as_pooled_grids(x, pool=True).values))
-    replicates = as_int("replicates", replicates, minimum=19)
+    replicates = as_int("replicates", replicates, minimum=FEWEST_REPLICATES)
     simulated = over_refits(key, fit, measure, replicates, progress)
     result = compare(fit, grid, simulated, lag, as_int("max_count", max_count))
     if not is_traced(result):
@@ -222,5 +222,6 @@ def compare(
         acf_upper=upper,
         failed=jnp.sum(~worked),
         _measures=seen,
+        _law=type(model.innovations).__name__,
         lag=lag,
     )

@@ -126,7 +126,7 @@ def estimate(
             starts = jnp.concatenate([starts, starts[:, ::-1]])
         if rounded:
             dispersion_met = _dispersion_met(pilot, first)
-            build = _with_whole_parameters(build, pilot(first.params).innovations, rounded)
+            build = _with_whole_parameters(build, pilot(first.params).innovations, rounded, grid)
 
     objective, solution = run(build, controls, starts)
     model = _upright(build(solution.params), build)
@@ -155,10 +155,11 @@ def lag_array(search: Search) -> np.ndarray:
     return np.array(search.layout.lags, np.int32).reshape(-1, 2)
 
 
-def _with_whole_parameters(build: Builder, law: Any, names: list[str]) -> Builder:
-    """Hold the named parameters at whole numbers near the pilot's, and no less than its mean."""
+def _with_whole_parameters(build: Builder, law: Any, names: list[str], grid: Any) -> Builder:
+    """Hold the named ceilings at whole numbers near the pilot's that leave the data possible."""
     law = lax.stop_gradient(law)
-    floor = jnp.maximum(jnp.ceil(law.mean * (1 - 1e-6)), 1)
+    largest = 1 if grid is None else lax.stop_gradient(grid.values).max() / build.family.positions
+    floor = jnp.ceil(jnp.maximum(law.mean * (1 - 1e-6), largest))
     whole = {name: jnp.maximum(jnp.round(getattr(law, name)), floor) for name in names}
     # A parameter that the user fixed stays so, and the mean then matches only roughly.
     family = dataclasses.replace(build.family, held=build.family.held | set(names))

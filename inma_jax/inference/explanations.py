@@ -5,9 +5,10 @@ import warnings
 import numpy as np
 
 from inma_jax.inference.family import coefficient_name
-from inma_jax.inference.results import Fit, FitWarning, Status
+from inma_jax.inference.results import Fit, FitWarning, Status, succeeded
 from inma_jax.model.checks import is_traced
 from inma_jax.model.couplings import Independence
+from inma_jax.theory.moments import mean, variance
 
 
 def warn_unless_converged(fit: Fit) -> Fit:
@@ -18,6 +19,12 @@ def warn_unless_converged(fit: Fit) -> Fit:
 
 
 def explain(fit: Fit) -> str:
+    family = fit._record.search.family
+    ambiguous = succeeded(int(fit.status)) and all(family.order) and family.thinning.ambiguity
+    return f"{_outcome(fit)} {family.thinning.ambiguity}" if ambiguous else _outcome(fit)
+
+
+def _outcome(fit: Fit) -> str:
     search, status = fit._record.search, Status(int(fit.status))
     if status == Status.CONVERGED:
         if search.method.is_least_squares and len(search.family.free) == len(search.layout.lags):
@@ -60,7 +67,7 @@ def _bad_data(fit: Fit) -> str:
 
 def _constraints(fit: Fit) -> list[str]:
     record = fit._record
-    family, lags = record.search.family, record.search.layout.lags
+    family = record.search.family
     said = [
         f"This is the best admissible model; its ACF is off by up to {float(fit.residual):.3f}."
     ]
@@ -73,30 +80,37 @@ def _constraints(fit: Fit) -> list[str]:
         ]
         if names:
             said.append(f"Held at the bound {bound}: {', '.join(names)}.")
-    acf = np.asarray(record.moments.acf)
-    if family.anchor is not None:
+    return [*said, *_advice(fit)]
+
+
+def _advice(fit: Fit) -> list[str]:
+    record = fit._record
+    family, shape, acf = record.search.family, record.search.shape, np.asarray(record.moments.acf)
+    said = []
+    if family.anchor is None and acf.min(initial=0) < 0:
+        k, l = record.search.layout.lags[acf.argmin()]
         said.append(
-            f"Under {family.thinning} all correlations have the sign of variance - mean, and are "
-            "small unless that is large. Try the Independence coupling."
-        )
-    elif acf.size and acf.min() < 0:
-        k, l = lags[acf.argmin()]
-        said.append(
-            f"The correlation at lag {(k, l)} is {acf.min():.3f}, "
-            "and the model's are never negative."
+            f"The data ask for {acf.min():.3f} at lag {(k, l)}, "
+            "and the model has no negative correlation."
         )
         if k * l and family.has_corner_origin:
             corner = family.order[0] - family.origin[0], family.origin[1]
-            said.append(f"Try origin {corner}, which faces the other diagonal, or a lower order.")
-        else:
-            said.append("If that is within sampling noise, try a lower order.")
-    else:
-        nested = ", or the Nested coupling" if family.thinning == Independence() else ""
-        said.append(
-            "No model of this order gives these correlations together. Try another order or "
-            f"origin{nested}."
-        )
-    return said
+            said.append(f"Try origin {corner}, which faces the other diagonal.")
+    cells = np.prod(shape or np.inf) if record.observed is None else np.sum(record.observed)
+    if float(fit.residual) < 2 / np.sqrt(cells):
+        return [*said, "The gap is within sampling noise, so the model may do, or a lower order."]
+    if family.anchor is not None:
+        return [
+            f"Under {family.thinning} all correlations have the sign of variance - mean, and are "
+            "small unless that is large. Try another order, or Independence for positive ones."
+        ]
+    if said:
+        return [*said, "Binomial innovations with the Spread coupling give negative correlations."]
+    nested = ", or the Nested coupling" if family.thinning == Independence() else ""
+    return [
+        "No model of this order gives these correlations together. "
+        f"Try another order or origin{nested}."
+    ]
 
 
 def _dispersion(fit: Fit) -> str:
@@ -107,6 +121,7 @@ def _dispersion(fit: Fit) -> str:
             f"With the fixed values, {name} innovations cannot give the mean. Free or change them."
         )
     low, high = family.law.excess_range
+    reached = float(variance(fit.model)) / float(mean(fit.model))
     if ratio < 1:
         kind, advice = "underdispersed", "Use Binomial innovations, or Poisson if it is near 1."
         if low < 0:
@@ -120,5 +135,5 @@ def _dispersion(fit: Fit) -> str:
             advice = "The objective finds no use for the extra parameter; use Poisson innovations."
     return (
         f"The counts are {kind}, with a variance-to-mean ratio of {ratio:.3g}, which {name} "
-        f"innovations cannot match here. {advice}"
+        f"innovations cannot match here: the model's is {reached:.3g}. {advice}"
     )

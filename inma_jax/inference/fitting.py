@@ -72,9 +72,8 @@ def fit(
         tolerance: on the scaled gradient; by default, near the precision of the floats.
 
     >>> result = inma.fit(inma.datasets.yeast(), origin=(1, 0))
-    >>> print(result.model.beta)
-    [[0.0365 0.0434]
-     [1.     0.0196]]
+    >>> result.model.beta.tolist()
+    [[0.0365, 0.0434], [1.0, 0.0196]]
     """
     family, values = make_family(order, origin, innovations, thinning, fixed, free)
     grids = as_pooled_grids(x, pool)
@@ -111,7 +110,7 @@ def objective(
 def make_search(
     family: Family, method: str, grids: Grid, max_count: int | None, controls: Controls
 ) -> Search:
-    if not isinstance(method, str) or method not in METHODS:
+    if (kind := METHODS.get(str(method).replace("-", "_"))) is None:
         raise ValueError(f"method must be one of {', '.join(METHODS)}, but is {method!r}")
     pooled, rows, columns = grids.values.shape[-3:]
     if rows <= family.order[0] or columns <= family.order[1]:
@@ -119,9 +118,9 @@ def make_search(
             f"a grid of shape {(rows, columns)} is too small for order {family.order}, which "
             f"needs a shape of at least {family.window}"
         )
-    kind = METHODS[method]
     max_count = choose_max_count(grids, max_count) if kind.sees_shape else None
-    layout = Layout(family.order, tuple(map(tuple, family.lags().tolist())), max_count)
+    lags = family.lags(quadrant=not family.thinning.ambiguity)
+    layout = Layout(family.order, tuple(map(tuple, lags.tolist())), max_count)
     return Search(family, kind, layout, controls, (pooled, rows, columns))
 
 

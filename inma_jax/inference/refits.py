@@ -19,7 +19,8 @@ from inma_jax.sampling.streaming import stream
 def require_fitted(fit: Any, purpose: str) -> tuple[int, int, int]:
     """The shape of the data behind one successful fit."""
     if not isinstance(fit, Fit) or fit._record.search.shape is None:
-        raise ValueError(f"{purpose} needs the result of fit(x), not {fit!r}")
+        given = "an approximation" if isinstance(fit, Fit) else type(fit).__name__
+        raise ValueError(f"{purpose} needs the result of fit(x), not {given}")
     if np.ndim(fit.status):
         raise ValueError(
             f"{purpose} takes one fit, but this is a batch of shape {fit.status.shape}; use "

@@ -19,6 +19,8 @@ from inma_jax.model.checks import as_int, is_traced
 from inma_jax.model.fields import INMA
 from inma_jax.model.node import show
 
+_LARGEST_BIAS = 0.5
+
 
 @jax.tree_util.register_pytree_node_class
 class Parameters(types.SimpleNamespace):
@@ -115,7 +117,8 @@ def _summaries(model: INMA, refits: INMA, status: Array, level: float) -> tuple[
 
     # An estimate on a bound ties with the refits there, and those tell nothing of the bias.
     below, not_above = (jnp.sum(side, axis=0) / count for side in (gaps < 0, gaps <= 0))
-    bias = ndtri(jnp.clip(jnp.clip(0.5, below, not_above), 0.025, 0.975))
+    # Near a bound nearly all refits fall on one side, and a full correction would leave no width.
+    bias = jnp.clip(ndtri(jnp.clip(0.5, below, not_above)), -_LARGEST_BIAS, _LARGEST_BIAS)
     ordered = jnp.sort(jnp.where(worked[:, None], draws, jnp.nan), axis=0)
 
     def limit(z: Array) -> Parameters:

@@ -1,5 +1,6 @@
 """A while loop whose batch does not wait for its slowest member."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -47,7 +48,7 @@ def run_until_done(
             def one_group(index: Array, states: State) -> State:
                 members = lax.dynamic_slice_in_dim(queue, index * _GROUP, _GROUP)
                 group = jax.tree.map(lambda x: x[members], (states, data))
-                moved = jax.vmap(advance, (0, 0, None))(*group, _STEPS_A_ROUND)
+                moved = jax.vmap(functools.partial(advance, steps=_STEPS_A_ROUND))(*group)
                 return jax.tree.map(lambda x, new: x.at[members].set(new), states, moved)
 
             return lax.fori_loop(0, -(-running.sum() // _GROUP), one_group, states)

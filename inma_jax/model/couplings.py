@@ -35,6 +35,8 @@ class Coupling:
 
     is_symmetric: ClassVar[bool] = False
     """Whether positions differ only by their coefficients, and not by where they lie."""
+    ambiguity: ClassVar[str] = ""
+    """What the correlations of a window with two axes leave open about β, if anything."""
 
     def patterns(self, beta: Array) -> tuple[Any, Array]:
         """The values that Z takes, as 0/1 rows ``(n, positions)``, and their probabilities."""
@@ -160,6 +162,11 @@ class Nested(_ByPosition):
 
     Then ``P(Z_a = Z_b = 1) = min(β_a, β_b)``, the strongest dependence there is.
     """
+
+    ambiguity = (
+        "Under Nested, different windows can share all their correlations: at order (1, 1), "
+        "beta01 and beta10 may be swapped where both are below beta11."
+    )
 
     def patterns(self, beta: Array) -> tuple[Any, Array]:
         order = jnp.argsort(-beta)

@@ -32,7 +32,10 @@ def on_devices(
     *shared, start = arguments
     local = jax.local_devices()
     parts = [
-        function(*static, *jax.device_put((*shared, start + np.int32([i * each, 0, 0])), device))
+        function(
+            *static,
+            *jax.device_put((*shared, start + np.array([i * each, 0, 0], np.int32)), device),
+        )
         for i, device in enumerate(local)
     ]
     sharding = NamedSharding(Mesh(np.array(local), ("replicates",)), PartitionSpec("replicates"))

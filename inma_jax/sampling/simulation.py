@@ -28,7 +28,8 @@ def simulate(
 
     Replicate r depends on the key, r, the model and the shape alone, and a single field is
     replicate 0. Replicates spread over the local devices. A traced model that is out of range,
-    or whose counts could overflow, gives -1 in every cell.
+    or whose counts could overflow, gives -1 in every cell. Draws are integers, so `jax.grad`
+    treats them as constants.
 
     Args:
         burn_in: for an INAR model, the rows and columns to draw and discard. The default leaves

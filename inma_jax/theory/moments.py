@@ -41,8 +41,8 @@ def acf(model: Model, lags: Any) -> Array:
     """Correlation of ``X[s,t]`` and ``X[s-k,t-l]`` at integer lags of shape ``(..., 2)``.
 
     >>> model = inma.INMA([[1.0, 0.2], [0.2, 0.2]], inma.Poisson(2.0))
-    >>> print(inma.acf(model, [(0, 1), (1, 1), (1, -1)]))
-    [0.15  0.125 0.025]
+    >>> inma.acf(model, [(0, 1), (1, 1), (1, -1)]).tolist()
+    [0.150, 0.125, 0.025]
     """
     lags = as_lags(lags)
     if isinstance(model, INMA):

@@ -163,7 +163,7 @@ def test_without_matplotlib_the_table_is_still_written(tmp_path, monkeypatch):
         "find_spec",
         lambda name, *a: None if name == "matplotlib" else find(name, *a),
     )
-    with pytest.warns(UserWarning, match=r"inma-jax\[plot\]"):
+    with pytest.warns(UserWarning, match="pip install matplotlib"):
         result = inma.run_study(STUDY, tmp_path)
     assert result.paths["table"].exists()
     assert "picture" not in result.paths

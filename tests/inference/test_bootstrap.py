@@ -27,9 +27,18 @@ def test_intervals_cover_at_their_level():
         return (boot.lower.beta <= MODEL.beta) & (boot.upper.beta >= MODEL.beta)
 
     trials = 200
-    hits = np.asarray(inma.monte_carlo(KEY, MODEL, (40, 50), covers, trials))
+    hits = np.asarray(inma.monte_carlo(KEY, MODEL, (25, 36), covers, trials))
     error = np.sqrt(0.95 * 0.05 / trials)
     assert np.all(abs(hits.mean(axis=0).ravel()[1:] - 0.95) < 3 * error)
+
+
+@pytest.mark.filterwarnings("ignore:CONSTRAINED")
+def test_an_interval_keeps_its_width_where_all_coefficients_sit_on_a_bound():
+    result = inma.fit(np.add.outer(np.arange(9), np.arange(7)) * 10 + 100)
+    boot = inma.bootstrap(KEY, result, 1000)
+    assert np.all(result.model.beta == 1)
+    width = boot.upper.innovations.mean - boot.lower.innovations.mean
+    assert width > 1.5 * boot.standard_error.innovations.mean
 
 
 def test_failed_refits_are_counted_and_warned_of():

@@ -55,6 +55,11 @@ def test_each_misfit_is_named(model, finding):
     assert finding in " ".join(diagnosed(inma.simulate(KEY, model, SHAPE)).findings)
 
 
+def test_a_count_that_the_model_excludes_is_named():
+    x = inma.simulate(KEY, MODEL, SHAPE).at[12, 15].set(25)
+    assert "excludes the observed count 25" in diagnosed(x).findings[-1]
+
+
 def test_a_trend_warns_with_its_direction():
     x = np.random.default_rng(0).poisson(np.linspace(5, 1, 30), SHAPE)
     with pytest.warns(inma.FitWarning, match="trend.*fall from the first column to the last"):

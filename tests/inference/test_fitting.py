@@ -136,6 +136,20 @@ def test_a_law_that_cannot_fit_says_what_would(law, source, advice):
         assert inma.fit(data, innovations=law).status == Status.CONSTRAINED
 
 
+def test_a_binomial_fit_leaves_the_largest_count_possible():
+    x = np.full((10, 12), 9) + np.indices((10, 12)).sum(axis=0) % 2
+    x[3, 4] = 12
+    assert inma.fit(x, (0, 0), innovations=inma.Binomial).model.innovations.trials == 12
+
+
+def test_a_nested_fit_uses_both_diagonals_and_names_what_stays_open():
+    model = inma.INMA([[1.0, 0.6], [0.15, 0.7]], inma.Poisson(2.0), inma.Nested())
+    result = inma.fit(inma.simulate(KEY, model, (300, 400)), thinning=inma.Nested())
+    # The standard errors are below 0.015 at this size.
+    np.testing.assert_allclose(np.sort(result.model.beta, None), [0.15, 0.6, 0.7, 1], atol=0.06)
+    assert "may be swapped" in result.message
+
+
 def test_the_gradient_in_the_data_matches_finite_differences(x, x64):
     def target(acf):
         table = jnp.zeros((3, 3)).at[1, 1].set(1).at[[1, 2, 2], [2, 1, 2]].set(acf)

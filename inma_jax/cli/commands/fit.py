@@ -16,7 +16,7 @@ from inma_jax.figures import PAGE, new_figure, require_matplotlib
 from inma_jax.inference import fitting
 from inma_jax.inference.assessment import assess
 from inma_jax.inference.dependence import dependence_test
-from inma_jax.inference.diagnostics import Diagnosis
+from inma_jax.inference.diagnostics import FEWEST_REPLICATES, Diagnosis
 from inma_jax.inference.results import Fit, FitWarning, succeeded
 from inma_jax.inference.sample_moments import sample_acf
 from inma_jax.inference.selection import select
@@ -27,7 +27,7 @@ from inma_jax.model.lags import half_plane
 from inma_jax.theory.moments import acf
 
 _PICTURE_FORMATS = ("png", "pdf", "svg")
-_REPLICATES, _FEWEST_REPLICATES, _MOST_SIMULATED_CELLS = 999, 199, 2 * 10**8
+_REPLICATES, _MOST_SIMULATED_CELLS = 999, 2 * 10**8
 _LARGEST_CHECKED_COUNT = 2**20
 
 
@@ -67,7 +67,7 @@ def _check_options(arguments: Namespace) -> None:
     else:
         inputs.refuse(arguments, ("max_order",), "without --select")
     if arguments.replicates:
-        as_int("--replicates, unless 0,", arguments.replicates, minimum=19)
+        as_int("--replicates, unless 0,", arguments.replicates, minimum=FEWEST_REPLICATES)
     for path in (arguments.save, arguments.plot):
         inputs.check_output(path, arguments.file)
     if arguments.plot:
@@ -87,7 +87,7 @@ def _replicates(arguments: Namespace, x: np.ndarray) -> int:
         fitting.METHODS[_method(arguments)].sees_shape
         or x.size * _REPLICATES > _MOST_SIMULATED_CELLS
     )
-    return _FEWEST_REPLICATES if slow else _REPLICATES
+    return FEWEST_REPLICATES if slow else _REPLICATES
 
 
 def _method(arguments: Namespace) -> str:
@@ -174,8 +174,16 @@ def _add_acf(output: Output, x: np.ndarray, fit: Fit, diagnosis: Diagnosis | Non
         rows = [np.asarray(diagnosis.lags).tolist().index(lag) for lag in lags.tolist()]
         sample, model = (np.asarray(a)[rows] for a in (diagnosis.sample_acf, diagnosis.model_acf))
     names = [str(tuple(lag)) for lag in lags.tolist()]
+    columns = {"ACF at lag": names, "sample": sample, "model": model}
+    if np.isnan(x).any():  # Missing cells shrink the sample ACF, and the fit allows for that.
+        matched = dict(
+            zip(fit._record.search.layout.lags, np.asarray(fit._record.moments.acf), strict=True)
+        )
+        columns["sample, allowing for missing cells"] = [
+            matched.get(tuple(lag), np.nan) for lag in lags.tolist()
+        ]
     output.add(
-        table(["ACF at lag", "sample", "model"], zip(names, sample, model, strict=True)),
+        table(list(columns), zip(*columns.values(), strict=True)),
         acf={"lags": lags, "sample": sample, "model": model},
     )
 
@@ -191,11 +199,11 @@ def _add_checks(output: Output, diagnosis: Diagnosis, replicates: int, seed: int
     p_values = {name: float(p) for name, p in diagnosis.p_values._asdict().items()}
     findings, failed = diagnosis.findings, int(diagnosis.failed)
     listed = ", ".join(f"{name} {decimals(p)}" for name, p in p_values.items())
-    lost = f"{failed} refits failed and are left out, so the intervals may be too narrow."
+    lost = f"{failed} of the refits failed and are left out, so the intervals may be too narrow."
     output.add(
         f"Intervals and checks come from {replicates} simulated grids (seed {seed}).",
         f"P-values for a misfit: {listed}.",
-        *map(prose, [lost] * bool(failed) + (findings or ["No check finds a misfit."])),
+        *map(prose, [lost] * bool(failed) + (findings or ["These checks find no misfit."])),
         checks={"p_values": p_values, "findings": findings},
         replicates=replicates,
         failed_refits=failed,

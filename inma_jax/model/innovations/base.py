@@ -33,7 +33,7 @@ class Innovations(Node):
     vector_parameters: ClassVar[tuple[str, ...]] = ()
     """The parameters that have an axis of their own."""
     whole_parameters: ClassVar[tuple[str, ...]] = ()
-    """The parameters that a fit must round to whole numbers."""
+    """The ceilings on ε, which a fit must round to whole numbers."""
     excess_range: ClassVar[tuple[float, float]] = (0.0, 0.0)
     """The values of ``variance / mean - 1`` that `matching` can give."""
     multiplicative: ClassVar[bool] = False
