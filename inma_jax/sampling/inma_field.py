@@ -40,10 +40,10 @@ def inma_sampler(model: INMA, plan: Plan, method: Method) -> Callable[[Cells], A
 
         innovations = source.innovations(cells)
         field = lax.fori_loop(
-            jnp.int32(0),
+            jnp.int32(1),
             jnp.sum(stages.certain, dtype=jnp.int32),
             lambda i, field: field + seen_from(certain[i], innovations),
-            jnp.zeros(box.shape, jnp.int32),
+            jnp.where(stages.certain.any(), seen_from(certain[0], innovations), 0),
         )
         field = lax.fori_loop(jnp.int32(0), used, add_stage, (field, innovations))[0]
         if method == Method.REJECTION:  # A law with no `draw` of its own gives -1.
