@@ -113,7 +113,7 @@ def main():
     parser.add_argument("--fields", type=int, default=1000, help="for bias and error")
     parser.add_argument("--trials", type=int, default=500, help="fields for coverage")
     parser.add_argument("--refits", type=int, default=199, help="in each bootstrap")
-    parser.add_argument("--selections", type=int, default=40, help="fields for select")
+    parser.add_argument("--selections", type=int, default=25, help="fields for select")
     options = parser.parse_args()
     warnings.filterwarnings("ignore", "CONSTRAINED")
     print(machine())

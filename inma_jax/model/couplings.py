@@ -35,6 +35,8 @@ class Coupling:
 
     is_symmetric: ClassVar[bool] = False
     """Whether positions differ only by their coefficients, and not by where they lie."""
+    keeps_pool: ClassVar[bool] = False
+    """Whether every stage of the sampler draws from the whole innovation."""
     ambiguity: ClassVar[str] = ""
     """What the correlations of a window with two axes leave open about β, if anything."""
 
@@ -62,7 +64,7 @@ class Coupling:
 
     def next_pool(self, pool: Array, drawn: Array) -> Array:
         """The individuals that the next stage draws from."""
-        return pool - drawn
+        return pool if self.keeps_pool else pool - drawn
 
     def capacity(self) -> float:
         """The largest admissible sum of `beta`."""
@@ -116,6 +118,8 @@ class _ByPosition(Coupling):
 class Independence(_ByPosition):
     """Each individual is tried afresh at each position: ``P(Z_a = Z_b = 1) = β_a β_b``."""
 
+    keeps_pool = True
+
     def patterns(self, beta: Array) -> tuple[Any, Array]:
         patterns = np.arange(2**beta.size)[:, None] >> np.arange(beta.size) & 1
         return patterns, jnp.prod(jnp.where(patterns > 0, beta[None], 1 - beta[None]), axis=-1)
@@ -128,9 +132,6 @@ class Independence(_ByPosition):
 
     def _rates(self, descending: Array) -> Array:
         return descending
-
-    def next_pool(self, pool: Array, drawn: Array) -> Array:
-        return pool
 
 
 class Spread(_ByPosition):

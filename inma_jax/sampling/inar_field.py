@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from inma_jax.model.checks import as_int, is_traced
 from inma_jax.model.fields import INAR
-from inma_jax.sampling.plan import Method, Plan, in_double
+from inma_jax.sampling.plan import Method, Plan, as_float64
 from inma_jax.sampling.sources import SOURCES
 from inma_jax.sampling.words import WORDS_PER_COUNTER, Cells
 
@@ -65,7 +65,7 @@ def inar_sampler(
 ) -> Callable[[Cells], Array]:
     """Build the tables, and return the function that draws whole fields."""
     with jax.enable_x64(True):
-        exact: Any = in_double(model)
+        exact: Any = as_float64(model)
         rates = jnp.stack([exact.alpha10, exact.alpha01, exact.alpha11])
         source = SOURCES[method](exact.innovations, rates, jnp.int32(3), plan)
     room = burn_in.room

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from inma_jax.model.fields import INMA
-from inma_jax.sampling.plan import Method, Plan, in_double
+from inma_jax.sampling.plan import Method, Plan, as_float64
 from inma_jax.sampling.sources import SOURCES
 from inma_jax.sampling.words import WORDS_PER_COUNTER, Cells
 
@@ -15,7 +15,7 @@ from inma_jax.sampling.words import WORDS_PER_COUNTER, Cells
 def inma_sampler(model: INMA, plan: Plan, method: Method) -> Callable[[Cells], Array]:
     """Build the tables, and return the function that draws the counts of a box."""
     with jax.enable_x64(True):
-        exact = in_double(model)
+        exact = as_float64(model)
         stages = model.thinning.stages(exact.beta.ravel())  # type: ignore[union-attr]
         used = stages.used.astype(jnp.int32)
         source = SOURCES[method](exact.innovations, stages.rates, used, plan)

@@ -7,17 +7,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from inma_jax.model.fields import INAR, INMA, Model
+from inma_jax.model.innovations.taylor import tail_bound
 
 TABLE_TAIL = 1e-8
 """The most probability that a table of innovations leaves out at either end."""
 NEVER = 1e-18
 """A chance per cell that no run will meet."""
-
-_TILTS = np.geomspace(1e-10, 30, 160)
 
 
 class Method(enum.IntEnum):
@@ -40,8 +38,10 @@ class Plan(NamedTuple):
     """The smallest innovation that a table holds."""
     high: Array
     """The largest."""
+    least_thinned: Array
+    """The smallest count that is ever thinned."""
     most_thinned: Array
-    """The largest count that is ever thinned."""
+    """The largest."""
 
 
 @jax.jit
@@ -49,30 +49,31 @@ def make_plan(model: Model) -> Plan:
     """The method is NONE for a bad model, and where a count could overflow int32."""
     valid = model.is_valid()
     with jax.enable_x64(True):
-        model = in_double(model)
+        model = as_float64(model)
         cgf = model.innovations.cgf
-        low = -_upper_bound(lambda t: cgf(-t), TABLE_TAIL)
+        # Far left, a cgf written with expm1 has lost its digits.
+        low = -_upper_bound(lambda t: jnp.where(t < 10, cgf(-t), jnp.inf), TABLE_TAIL)
         high = _upper_bound(cgf, TABLE_TAIL)
         if isinstance(model, INMA):
+            least_thinned = low if model.thinning.keeps_pool else 0
             most_thinned, largest = high, _largest_inma_count(model)
         else:
+            least_thinned = 0
             most_thinned = largest = _upper_bound(lambda t: _inar_cgf_bound(model, t), NEVER)
         method = sum((most_thinned >= limit).astype(jnp.int32) for limit in COUNT_LIMITS.values())
         method = jnp.where(valid & (largest < 2**31), method, int(Method.NONE))
-        bounds = (jnp.clip(x, 0, 2**31 - 1) for x in (low, high, most_thinned))
+        bounds = (jnp.clip(x, 0, 2**31 - 1) for x in (low, high, least_thinned, most_thinned))
         return Plan(*(x.astype(jnp.int32) for x in (method, *bounds)))
 
 
-def in_double(model: Model) -> Model:
+def as_float64(model: Model) -> Model:
     """The model in float64, without gradients. Needs x64."""
     return jax.tree.map(lambda leaf: lax.stop_gradient(leaf).astype(jnp.float64), model)
 
 
 def _upper_bound(cgf: Callable[[Array], Array], tail: float) -> Array:
-    """Chernoff's bound: a whole number that is exceeded with probability below `tail`."""
-    tilts = jnp.asarray(_TILTS)
-    bounds = (cgf(tilts) - math.log(tail)) / tilts
-    return jnp.floor(jnp.min(jnp.where(jnp.isfinite(bounds), bounds, jnp.inf)))
+    """A whole number that is exceeded with probability below `tail`."""
+    return jnp.floor(tail_bound(cgf, math.log(tail)))
 
 
 def _largest_inma_count(model: INMA) -> Array:

@@ -31,6 +31,7 @@ class Binomials(NamedTuple):
     """Where a table holds ``Binomial(row · unit, rate)`` for each stage's rate and each row."""
 
     offset: Any
+    first_row: Any
     rows: Any
     unit: Any
     bits: Any
@@ -42,8 +43,10 @@ class Binomials(NamedTuple):
         return jnp.maximum(jnp.minimum(centre - width // 2, trials - width) + 1, 0)
 
     def draw(self, table: Array, stage: Array, rate: Array, row: Array, words: Array) -> Array:
-        start = self.offset + ((stage * self.rows + row) << self.bits)
-        return self.lowest(row, rate) + look_up(table, start, self.bits, words)
+        return self.lowest(row, rate) + look_up(table, self.start(stage, row), self.bits, words)
+
+    def start(self, stage: Array, row: Array) -> Array:
+        return self.offset + ((stage * self.rows - self.first_row + row) << self.bits)
 
     def fill(self, table: Array, rates: Array, used: Array, chunk: int) -> Array:
         """Write the rows of the first `used` stages, `chunk` entries at a time. Needs x64."""
@@ -56,10 +59,8 @@ class Binomials(NamedTuple):
 
         def write(step: Array, table: Array) -> Array:
             index = step * chunk + lax.iota(jnp.int32, chunk)
-            stage, row = (
-                lax.div(index >> self.bits, self.rows),
-                lax.rem(index >> self.bits, self.rows),
-            )
+            stage = lax.div(index >> self.bits, self.rows)
+            row = self.first_row + lax.rem(index >> self.bits, self.rows)
             n, k = row * self.unit, self.lowest(row, rates[stage]) + (index & (1 << self.bits) - 1)
             ways = log_factorial(n) - log_factorial(k) - log_factorial(jnp.maximum(n - k, 0))
             hits = jnp.where(k > 0, k * log_rate[stage], 0)
@@ -76,7 +77,10 @@ class SmallCounts:
 
     def __init__(self, law: Innovations, rates: Array, used: Array, plan: Plan) -> None:
         bits = _SMALL_BITS[0] + jnp.sum(plan.most_thinned > _MOST_TRIALS_FOR_BITS)
-        self.binomials = Binomials(jnp.int32(0), plan.most_thinned + 1, 1, bits.astype(jnp.int32))
+        rows = plan.most_thinned - plan.least_thinned + 1
+        self.binomials = Binomials(
+            jnp.int32(0), plan.least_thinned, rows, 1, bits.astype(jnp.int32)
+        )
         empty = jnp.zeros((rates.size * _SMALL_ROWS) << _SMALL_BITS[-1], jnp.uint32)
         self.thinnings = self.binomials.fill(empty, rates, used, _SMALL_CHUNK)
         weights = jnp.exp(_log_weights(law, 0, _SMALL_ROWS, plan))
@@ -122,7 +126,7 @@ class LargeCounts:
         shift = _DIGIT_BITS * place
         rows = jnp.minimum((self.plan.most_thinned >> shift) + 1, 1 << _DIGIT_BITS)
         offset, bits = jnp.asarray(self.offsets)[place], jnp.asarray(_BITS_BY_PLACE)[place]
-        return Binomials(offset, rows, 1 << shift, bits)
+        return Binomials(offset, 0, rows, 1 << shift, bits)
 
     def innovations(self, cells: Cells) -> Array:
         def count(first: Array, second: Array) -> Array:
@@ -164,5 +168,6 @@ def _two_level_table(law: Innovations, plan: Plan) -> tuple[Array, Array]:
 
 
 def _log_weights(law: Innovations, first: Any, size: int, plan: Plan) -> Array:
-    tabled = first + lax.iota(jnp.int32, size) <= plan.high
+    counts = first + lax.iota(jnp.int32, size)
+    tabled = (counts >= plan.low) & (counts <= plan.high)
     return jnp.where(tabled, law.log_probabilities(first, size), -jnp.inf)

@@ -36,6 +36,12 @@ def test_poisson_fields_are_right_at_every_scale(mean):
     assert mean_score(products, inma.acvf(model, inma.lag_grid(1, 2)[1:, 2:])).max() < 4.5
 
 
+@pytest.mark.parametrize("trials", [0, 200, 1_000_000])
+def test_certain_innovations_give_a_constant_field(trials):
+    model = inma.INMA([[1.0, 0.0, 1.0]], inma.Binomial(trials, 1.0))
+    assert np.all(inma.simulate(KEY, model, (3, 5)) == 2 * trials)
+
+
 def test_a_replicate_depends_on_nothing_but_its_number(precision):
     model = inma.INMA(BETA.astype(np.float32), inma.Poisson(1.75))
     many = inma.simulate(KEY, model, (45, 70), 101)

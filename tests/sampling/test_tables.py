@@ -10,7 +10,7 @@ from scipy import signal, stats
 
 import inma_jax as inma
 from inma_jax.sampling.alias import build_rows, look_up
-from inma_jax.sampling.plan import Method, in_double, make_plan
+from inma_jax.sampling.plan import Method, as_float64, make_plan
 from inma_jax.sampling.sources import SOURCES
 from inma_jax.sampling.words import philox
 
@@ -35,7 +35,7 @@ def tables_of(model, method):
     """The model is traced here, as it is in the sampler."""
     plan = make_plan(model)
     with jax.enable_x64(True):
-        exact = in_double(model)
+        exact = as_float64(model)
         source = SOURCES[method](exact.innovations, exact.beta.ravel(), jnp.int32(6), plan)
     return {**vars(source), "plan": plan}
 
@@ -48,7 +48,7 @@ def restored(model):
 
 
 def thinning_row(source, binomials, stage, row):
-    start = int(binomials.offset + ((stage * binomials.rows + row) << binomials.bits))
+    start = int(binomials.start(stage, row))
     entries = np.asarray(source.thinnings)[start : start + 2 ** int(binomials.bits)]
     return int(binomials.lowest(jnp.int32(row), source.rates[stage])), row_law(entries)
 
@@ -90,7 +90,7 @@ def test_every_draw_is_within_the_bound(law, reference):
     beta, low, high = np.asarray(model.beta, float).ravel(), *map(int, source.plan[1:3])
     if method == Method.TABLE:
         assert distance(0, row_law(source.counts), reference) < BOUND
-        rows = [n for n in range(high + 1) if n > high - 3 or n % 9 == 0]
+        rows = [n for n in range(low, high + 1) if n > high - 3 or (n - low) % 9 == 0]
         for stage, n in np.ndindex(6, len(rows)):
             first, drawn = thinning_row(source, source.binomials, stage, rows[n])
             assert distance(first, drawn, stats.binom(rows[n], beta[stage])) < BOUND
