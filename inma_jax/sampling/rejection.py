@@ -84,12 +84,12 @@ class CellDraws:
         # Marsaglia and Tsang (2000) at shape + 1, scaled down by a power of a uniform.
         d = shape + 2 / 3
 
-        def attempt(u: Array, v: Array) -> tuple[Array, Array]:
-            z = jnp.sqrt(2.0) * lax.erf_inv(2 * u - 1)
+        def attempt(radius: Array, angle: Array, v: Array, _: Array) -> tuple[Array, Array]:
+            z = jnp.sqrt(-2 * jnp.log(radius)) * jnp.cos(2 * jnp.pi * angle)
             cube = (1 + z / jnp.sqrt(9 * d)) ** 3
             return d * cube, jnp.log(v) < z**2 / 2 + d * (1 - cube + jnp.log(cube))
 
-        return self._until_accepted(attempt) * self.uniform() ** (1 / shape)
+        return self._until_accepted(attempt, pairs=2) * self.uniform() ** (1 / shape)
 
     def poisson(self, mean: Array) -> Array:
         def log_pmf(k: Array) -> Array:
@@ -113,12 +113,14 @@ class CellDraws:
 
         return self._until_accepted(attempt)
 
-    def _until_accepted(self, attempt: Callable[[Array, Array], tuple[Array, Array]]) -> Array:
-        stream = next(self.streams)
+    def _until_accepted(self, attempt: Callable[..., tuple[Array, Array]], pairs: int = 1) -> Array:
+        """Each cell's first accepted proposal; `attempt` takes that many pairs of uniforms."""
+        streams = [next(self.streams) for _ in range(pairs)]
 
         def again(state: tuple[Array, Array]) -> tuple[Array, Array]:
             tries, values = state
-            proposal, accepted = attempt(*cell_uniforms(self.cells, stream + tries))
+            uniforms = [u for stream in streams for u in cell_uniforms(self.cells, stream + tries)]
+            proposal, accepted = attempt(*uniforms)
             return tries + 1, jnp.where((values < 0) & accepted, proposal, values)
 
         def pending(state: tuple[Array, Array]) -> Array:
