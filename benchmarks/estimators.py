@@ -90,7 +90,7 @@ def coverage(options):
         model = MODELS[name]
         count = options.trials // 5 if method == "pairwise" else options.trials
         intervals = Intervals(Estimator(method, type(model.innovations)), options.refits)
-        lower, upper = inma.monte_carlo(KEY, model, (side, side), intervals, count)
+        lower, upper = inma.monte_carlo(jax.random.key(1), model, (side, side), intervals, count)
         truth = free_beta(model.beta)
         covered = np.mean((lower <= truth) & (truth <= upper), axis=0)
         yield name, f"{side}×{side}", method, count, *(f"{share:.1%}" for share in covered)

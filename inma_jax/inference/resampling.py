@@ -67,8 +67,8 @@ def bootstrap(
 ) -> Bootstrap:
     """Simulate from a fit and refit, with the data's shape, missing cells and options.
 
-    The intervals are bias-corrected percentile intervals, so they stay within the parameters'
-    ranges. `CONSTRAINED` refits count, since the estimator gives them too. Failed ones warn.
+    Each interval spans the percentile and the bias-corrected one, so it stays in the parameter's
+    range. `CONSTRAINED` refits count, since the estimator gives them too. Failed ones warn.
 
     >>> result = inma.fit(inma.datasets.yeast(), origin=(1, 0))
     >>> errors = inma.bootstrap(jax.random.key(0), result, 1000).standard_error
@@ -117,13 +117,16 @@ def _summaries(model: INMA, refits: INMA, status: Array, level: float) -> tuple[
 
     # An estimate on a bound ties with the refits there, and those tell nothing of the bias.
     below, not_above = (jnp.sum(side, axis=0) / count for side in (gaps < 0, gaps <= 0))
-    # Near a bound nearly all refits fall on one side, and a full correction would leave no width.
+    # Near a bound nearly all refits fall on one side, which overstates the bias.
     bias = jnp.clip(ndtri(jnp.clip(0.5, below, not_above)), -_LARGEST_BIAS, _LARGEST_BIAS)
     ordered = jnp.sort(jnp.where(worked[:, None], draws, jnp.nan), axis=0)
 
     def limit(z: Array) -> Parameters:
-        rank = jnp.clip(jnp.round(ndtr(2 * bias + z) * (count + 1)) - 1, 0, count - 1)
+        rank = jnp.clip(jnp.round(ndtr(z) * (count + 1)) - 1, 0, count - 1)
         return unravel(jnp.take_along_axis(ordered, rank.astype(np.int32)[None], axis=0)[0])
 
+    # The correction may only widen: where the errors are skewed, a shifted interval covers too
+    # seldom on the side that it leaves.
     z = ndtri((1 + level) / 2)
-    return unravel(jnp.nanstd(gaps, axis=0, ddof=1)), limit(-z), limit(z), len(status) - count
+    lower, upper = limit(2 * jnp.minimum(bias, 0) - z), limit(2 * jnp.maximum(bias, 0) + z)
+    return unravel(jnp.nanstd(gaps, axis=0, ddof=1)), lower, upper, len(status) - count
