@@ -8,7 +8,6 @@ import dataclasses
 import warnings
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from measuring import machine, print_table, seconds
 
@@ -43,18 +42,8 @@ class Estimator:
         return inma.fit(x, method=self.method, innovations=self.law, max_count=23)
 
 
-@dataclasses.dataclass(frozen=True)
-class Intervals:
-    estimator: Estimator
-    refits: int
-
-    def __call__(self, key, x):
-        boot = inma.bootstrap(key, self.estimator(x), self.refits)
-        return free_beta(boot.lower.beta), free_beta(boot.upper.beta)
-
-
 def free_beta(beta):
-    return jnp.reshape(beta, (*beta.shape[:-2], 4))[..., 1:]
+    return np.reshape(np.asarray(beta), (*beta.shape[:-2], 4))[..., 1:]
 
 
 def errors(options):
@@ -83,16 +72,20 @@ def errors(options):
 
 
 def coverage(options):
-    cases = [(name, 50, m) for name in MODELS for m in ("yule_walker", "whittle")][:10]
-    cases += [("middling", 20, m) for m in ("yule_walker", "whittle")]
-    cases += [("middling", 50, "pairwise")]
+    cases = [(name, 50, m) for name in MODELS for m in ("yule_walker", "whittle")][:8]
+    cases += [("middling", 50, "pairwise"), ("middling", 20, "yule_walker")]
     for name, side, method in cases:
         model = MODELS[name]
         count = options.trials // 5 if method == "pairwise" else options.trials
-        intervals = Intervals(Estimator(method, type(model.innovations)), options.refits)
-        lower, upper = inma.monte_carlo(jax.random.key(1), model, (side, side), intervals, count)
-        truth = free_beta(model.beta)
-        covered = np.mean((lower <= truth) & (truth <= upper), axis=0)
+        estimator, truth = Estimator(method, type(model.innovations)), free_beta(model.beta)
+        fields = np.asarray(inma.simulate(jax.random.key(1), model, (side, side), count))
+        hits = []
+        for number, x in enumerate(fields):
+            boot = inma.bootstrap(jax.random.key(2 + number), estimator(x), options.refits)
+            hits.append(
+                (free_beta(boot.lower.beta) <= truth) & (truth <= free_beta(boot.upper.beta))
+            )
+        covered = np.mean(hits, axis=0)
         yield name, f"{side}×{side}", method, count, *(f"{share:.1%}" for share in covered)
 
 
