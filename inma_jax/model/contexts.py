@@ -1,14 +1,20 @@
 """Working under whatever settings the caller has given JAX.
 
-Put `standard_promotion` on each public function that computes, and on each rule of a
-`custom_jvp` or `custom_vmap`: JAX runs such a rule after the function itself has returned.
+- Strict dtype promotion: put `standard_promotion` on each public function that computes, and on
+  each rule of a `custom_jvp` or `custom_vmap`, which JAX runs after the function has returned.
+- `jax.shard_map`: take loops from `inma_jax.model.loops`. Pass a point through `vary_alike` with
+  the data before differentiating there, or JAX sums the gradient over the devices. Give the
+  branches of a `cond` one type with `vary_over`. Compute concrete values under `concretely`.
+- `jax.set_mesh` with explicit axes: put `any_sharding` on a compiled function that takes arrays.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec, TypeVar
 
 import jax
+from jax.sharding import AbstractMesh, PartitionSpec
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -23,3 +29,64 @@ def standard_promotion(function: Callable[Arguments, Result]) -> Callable[Argume
             return function(*arguments, **keywords)
 
     return promoting
+
+
+def any_sharding(function: Callable[..., Result]) -> Callable[..., Result]:
+    """`function` of arrays split over explicit mesh axes, with a result whole on each device.
+
+    The compiler then chooses how the work is split. It goes beneath `jax.jit`, and arguments
+    that hold no tracer pass as they are.
+    """
+
+    @functools.wraps(function)
+    def automatic(*arguments: Any) -> Result:
+        leaves, structure = jax.tree.flatten(arguments)
+        traced = {i: x for i, x in enumerate(leaves) if isinstance(x, jax.core.Tracer)}
+        shardings = [jax.typeof(x).sharding for x in traced.values()]
+        meshes = [sharding.mesh for sharding in shardings if any(sharding.spec)]
+        if not meshes:
+            return function(*arguments)
+
+        def of_arrays(traced: dict[int, Any]) -> Result:
+            return function(*structure.unflatten(traced.get(i, x) for i, x in enumerate(leaves)))
+
+        with jax.sharding.use_abstract_mesh(meshes[0]):
+            axes = meshes[0].explicit_axes
+            return jax.sharding.auto_axes(of_arrays, axes=axes, out_sharding=PartitionSpec())(traced)
+
+    return automatic
+
+
+@contextlib.contextmanager
+def concretely() -> Iterator[None]:
+    """Compute at once on concrete values, even inside a trace or `jax.shard_map`."""
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(jax.core.eval_context())
+        if in_shard_map():
+            stack.enter_context(jax.sharding.use_abstract_mesh(AbstractMesh((), ())))
+        yield
+
+
+def in_shard_map() -> bool:
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def varying_axes(tree: Any) -> frozenset[Any]:
+    """The axes of a `jax.shard_map` along which some leaf differs between devices."""
+    tracers = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.core.Tracer))
+    return frozenset().union(*(jax.typeof(x).manual_axis_type.varying for x in tracers))
+
+
+def vary_over(axes: frozenset[Any], tree: Result) -> Result:
+    """`tree` with each leaf marked as differing between the devices along `axes`."""
+
+    def cast(x: Any) -> Any:
+        lacking = tuple(axes - varying_axes(x))
+        return jax.lax.pcast(x, lacking, to="varying") if lacking else x
+
+    return jax.tree.map(cast, tree) if axes else tree
+
+
+def vary_alike(tree: Result) -> Result:
+    """`tree` with each leaf marked as differing between devices wherever any of them does."""
+    return vary_over(varying_axes(tree), tree)
