@@ -17,13 +17,17 @@ def data_moments(grid: Grid, lags: np.ndarray) -> Moments:
     the edges' effect is divided by the number of grids, so that pooling is consistent.
     """
     sums = lag_sums(grid, lags)
-    per_pair = (sums.products / sums.pairs) / (sums.squares / sums.cells)
-    acf = per_pair * (1 - _lost_to_edges(grid, lags) / len(grid.values))
     counts = grid.values >= 0
     if jnp.issubdtype(grid.values.dtype, jnp.floating):
-        counts &= grid.values == jnp.floor(grid.values)
-    flag = jnp.where(jnp.all(counts) & (sums.squares > 0), 1, jnp.nan)
-    return Moments(sums.mean * flag, sums.squares / (sums.cells - 1) * flag, acf * flag)
+        # In float32, the largest counts round up to 2**31.
+        counts &= (grid.values == jnp.floor(grid.values)) & (grid.values <= 2.0**31)
+    usable = jnp.all(counts) & (sums.squares > 0)
+    # NaN enters last: a factor or a divisor that is NaN would spoil a whole batch's gradient.
+    cells, squares = jnp.where(usable, sums.cells, 2), jnp.where(usable, sums.squares, 1)
+    per_pair = (sums.products / jnp.maximum(sums.pairs, 1)) / (squares / cells)
+    acf = per_pair * (1 - _lost_to_edges(grid, lags) / len(grid.values))
+    moments = sums.mean, squares / (cells - 1), jnp.where(sums.pairs > 0, acf, jnp.nan)
+    return Moments(*(jnp.where(usable, moment, jnp.nan) for moment in moments))
 
 
 def _lost_to_edges(grid: Grid, lags: np.ndarray) -> Array | np.ndarray:
@@ -33,7 +37,7 @@ def _lost_to_edges(grid: Grid, lags: np.ndarray) -> Array | np.ndarray:
     extents = jnp.stack([_extent(grid.observed.any(axis)) for axis in (2, 1)], axis=-1)
     kept = jnp.prod(jnp.maximum(1 - abs(lags)[None] / extents[:, None], 0), axis=-1)
     cells = grid.observed.sum(axis=(1, 2))
-    return 1 - jnp.sum(kept * cells[:, None], axis=0) / cells.sum()
+    return 1 - jnp.sum(kept * cells[:, None], axis=0) / jnp.maximum(cells.sum(), 1)
 
 
 def _extent(occupied: Array) -> Array:

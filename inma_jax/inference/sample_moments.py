@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from inma_jax.inference.grids import Grid, as_grid
+from inma_jax.inference.grids import Grid, as_relative_grid
 from inma_jax.model.batches import over_axes
+from inma_jax.model.contexts import any_sharding, standard_promotion
 from inma_jax.model.lags import as_lags
 
 _MOST_UNROLLED_LAGS = 12
@@ -27,6 +28,7 @@ class LagSums(NamedTuple):
     """``(lags,)``: how many pairs of observed cells each lag has."""
 
 
+@standard_promotion
 def sample_acf(x: Any, lags: Any) -> Array:
     """The sum of centred products over the pairs at each lag, over the sum of centred squares.
 
@@ -36,31 +38,61 @@ def sample_acf(x: Any, lags: Any) -> Array:
     >>> print(inma.sample_acf([[1, 2, 3], [4, 5, 6]], [(0, 1), (1, 0)]))
     [ 0.514 -0.271]
     """
-    grid, lags = as_grid(x, counts=False), as_lags(lags)
+    grid, lags = as_relative_grid(x), as_lags(lags)
     flat = lags.reshape(-1, 2)
     static = tuple(map(tuple, flat.tolist())) if isinstance(flat, np.ndarray) else None
     return _sample_acf(grid, flat, static).reshape(*grid.values.shape[:-2], *lags.shape[:-1])
 
 
 @functools.partial(jax.jit, static_argnums=2)
+@any_sharding
 def _sample_acf(grid: Grid, lags: Array, static_lags: Any) -> Array:
     def one(grid: Grid) -> Array:
-        sums = lag_sums(grid, np.array(static_lags) if static_lags else lags)
-        return sums.products / sums.squares
+        sums = lag_sums(rescaled(grid), np.array(static_lags) if static_lags else lags)
+        return quotient(sums.products, sums.squares)
 
     return over_axes(one, grid.values.ndim - 2)(grid)
 
 
 def centre(grid: Grid) -> tuple[Array, Array, Array]:
     """The number of observed cells, their mean, and deviations from it, 0 where missing."""
-    values, mask = grid.values.astype(float), grid.mask
+    values, mask = grid.values, grid.mask
     cells = jnp.asarray(values.size, float) if grid.observed is None else jnp.sum(mask, dtype=float)
     # Measured from one of its own cells, a constant grid is exactly 0 however its mean rounds.
-    first = 0 if grid.observed is None else jnp.argmax(mask)
-    anchor = jax.lax.stop_gradient(values.ravel()[first])
-    shifted = jnp.where(mask, values - anchor, 0)
-    offset = jnp.sum(shifted) / cells
-    return cells, anchor + offset, jnp.where(mask, shifted - offset, 0)
+    anchor = _first_observed(grid)
+    shifted = jnp.where(mask, _difference(values, anchor), 0)
+    offset = quotient(jnp.sum(shifted), cells)
+    return cells, anchor.astype(float) + offset, jnp.where(mask, shifted - offset, 0)
+
+
+def rescaled(grid: Grid) -> Grid:
+    """`grid` up to a shift and a scale, such that its squares neither overflow nor vanish."""
+    if not jnp.issubdtype(grid.values.dtype, jnp.floating):
+        return grid
+    halves = jnp.where(grid.mask, _difference(grid.values / 2, _first_observed(grid) / 2), 0)
+    exponent = jnp.frexp(jnp.max(jnp.abs(jax.lax.stop_gradient(halves))))[1]
+    return Grid(halves * jnp.ldexp(1.0, -jnp.clip(exponent, -120, 120)), grid.observed)
+
+
+def quotient(numerator: Array, denominator: Array) -> Array:
+    """NaN where the denominator is 0, but with no NaN in a gradient that a batch may share."""
+    zero = denominator == 0
+    return jnp.where(zero, jnp.nan, numerator / jnp.where(zero, 1, denominator))
+
+
+def _first_observed(grid: Grid) -> Array:
+    first = 0 if grid.observed is None else jnp.argmax(grid.observed)
+    return jax.lax.stop_gradient(grid.values.ravel()[first])
+
+
+def _difference(values: Array, anchor: Array) -> Array:
+    """``values - anchor`` in floats. Integers are subtracted exactly, and only then rounded."""
+    if not jnp.issubdtype(values.dtype, jnp.integer):
+        return values.astype(float) - anchor.astype(float)
+    # A gap that wraps around is right once it is read as unsigned.
+    gap = jnp.maximum(values, anchor) - jnp.minimum(values, anchor)
+    size = gap.astype(f"uint{8 * gap.dtype.itemsize}").astype(float)
+    return jnp.where(values < anchor, -size, size)
 
 
 def lag_sums(grid: Grid, lags: Any) -> LagSums:

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from inma_jax.model.contexts import concretely
+
 
 class Requirement(NamedTuple):
     """A condition on a parameter, written with operators so that NumPy and JAX both run it."""
@@ -57,17 +59,27 @@ def float_dtype() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(float))
 
 
+def host_numbers(value: Any) -> np.ndarray:
+    """`value` as real numbers of NumPy's own types, with floats of at least 32 bits."""
+    array = np.asarray(value)
+    if jax.dtypes.issubdtype(array.dtype, np.floating) and array.dtype.itemsize < 4:
+        return array.astype(np.float32)
+    if array.dtype.kind == "V" and jax.dtypes.issubdtype(array.dtype, np.integer):
+        return array.astype(np.int32)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"its type is {array.dtype}")
+    return array
+
+
 def as_floats(name: str, value: Any) -> Array:
     """`value` as a floating array, which stays concrete inside a trace if it was."""
     try:
         if is_traced(value):
             return jnp.asarray(value, dtype=float)
-        host = np.asarray(value)
-        if host.dtype.kind not in "biuf":
-            raise TypeError
+        host = host_numbers(value)
     except (TypeError, ValueError):
         raise ValueError(f"{name} must be real numbers in a regular array, not {value!r}") from None
-    with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
+    with concretely(), np.errstate(over="ignore"):
         return jax.device_put(host.astype(float_dtype()))
 
 

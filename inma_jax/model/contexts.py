@@ -42,17 +42,17 @@ def any_sharding(function: Callable[..., Result]) -> Callable[..., Result]:
     def automatic(*arguments: Any) -> Result:
         leaves, structure = jax.tree.flatten(arguments)
         traced = {i: x for i, x in enumerate(leaves) if isinstance(x, jax.core.Tracer)}
-        shardings = [jax.typeof(x).sharding for x in traced.values()]
-        meshes = [sharding.mesh for sharding in shardings if any(sharding.spec)]
-        if not meshes:
+        meshes = [jax.typeof(x).sharding.mesh for x in traced.values()]
+        mesh = next((m for m in (jax.sharding.get_abstract_mesh(), *meshes) if not m.empty), None)
+        if mesh is None or not mesh.explicit_axes:
             return function(*arguments)
 
         def of_arrays(traced: dict[int, Any]) -> Result:
             return function(*structure.unflatten(traced.get(i, x) for i, x in enumerate(leaves)))
 
-        with jax.sharding.use_abstract_mesh(meshes[0]):
-            axes = meshes[0].explicit_axes
-            return jax.sharding.auto_axes(of_arrays, axes=axes, out_sharding=PartitionSpec())(traced)
+        with jax.sharding.use_abstract_mesh(mesh):
+            placed = jax.sharding.auto_axes(of_arrays, axes=mesh.explicit_axes)
+            return placed(traced, out_sharding=PartitionSpec())
 
     return automatic
 

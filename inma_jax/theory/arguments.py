@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from inma_jax.model.checks import Requirement, enforce, is_traced
+from inma_jax.model.checks import Requirement, enforce, host_numbers, is_traced
 from inma_jax.model.fields import INMA, check_model
 from inma_jax.model.lags import as_lags
 
@@ -38,8 +38,8 @@ def as_lag(lag: Any) -> Any:
 def as_whole(name: str, value: Any, minimum: int = 1 - _LIMIT) -> Any:
     """Checked whole numbers as int32: NumPy where concrete, else a tracer."""
     try:
-        array: Any = jnp.asarray(value) if is_traced(value) else np.asarray(value)
-        if array.dtype.kind not in "biuf":
+        array: Any = jnp.asarray(value) if is_traced(value) else host_numbers(value)
+        if array.dtype.kind == "c":
             raise TypeError
     except (TypeError, ValueError):
         raise ValueError(f"{name} must be integers in a regular array, not {value!r}") from None
