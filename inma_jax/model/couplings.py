@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from inma_jax.model.checks import Requirement
 
@@ -161,7 +161,8 @@ class Spread(_ByPosition):
 class Nested(_ByPosition):
     """Each individual draws one uniform U and counts wherever ``U < β``.
 
-    Then ``P(Z_a = Z_b = 1) = min(β_a, β_b)``, the strongest dependence there is.
+    Then ``P(Z_a = Z_b = 1) = min(β_a, β_b)``, the strongest dependence there is. Where
+    coefficients tie at 1 or at 0, each partial derivative is the one from inside [0, 1].
     """
 
     ambiguity = (
@@ -170,13 +171,25 @@ class Nested(_ByPosition):
     )
 
     def patterns(self, beta: Array) -> tuple[Any, Array]:
-        order = jnp.argsort(-beta)
-        patterns = jnp.argsort(order)[None] < jnp.arange(beta.size + 1)[:, None]
-        edges = jnp.concatenate([jnp.ones(1, beta.dtype), beta[order], jnp.zeros(1, beta.dtype)])
-        return patterns, -jnp.diff(edges)
+        beta = jnp.asarray(beta)
+        full, empty = beta == 1, beta == 0
+        held = jnp.where(full | empty, lax.stop_gradient(beta), beta)
+        order = jnp.argsort(-held)
+        chain = jnp.argsort(order)[None] < jnp.arange(beta.size + 1)[:, None]
+        edges = jnp.concatenate([jnp.ones(1, beta.dtype), held[order], jnp.zeros(1, beta.dtype)])
+        # A coefficient that leaves 1 or 0 does so alone, whatever ties with it. The pattern that
+        # then appears has probability 0 here, and carries the derivative.
+        alone = jnp.where(full[:, None], full[None], ~empty[None]) ^ np.eye(beta.size, dtype=bool)
+        gained = jnp.where(full, held - beta, beta - held)
+        losers = jnp.where(full, full.sum(), (~empty).sum())
+        weights = (-jnp.diff(edges)).at[losers].add(-gained)
+        return jnp.vstack([chain, alone]), jnp.append(weights, gained)
 
     def pair_probability(self, beta: Array, a: Any, b: Any) -> Array:
-        return jnp.minimum(beta[a], beta[b])
+        x, y = beta[a], beta[b]
+        # For a tie at 1 or 0, these are the minimum with its one-sided derivatives.
+        tied = jnp.where(x == 1, x + y - 1, 0)
+        return jnp.where((x == y) & ((x == 1) | (x == 0)), tied, jnp.minimum(x, y))
 
     def _rates(self, descending: Array) -> Array:
         above = jnp.append(1, descending[:-1])
