@@ -7,11 +7,13 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
+from inma_jax.model.contexts import any_sharding, standard_promotion, vary_alike
 from inma_jax.model.fields import Model, check_model
 
 Result = TypeVar("Result")
 
 
+@standard_promotion
 def evaluate(
     formula: Callable[..., Result], model: Model, *arrays: Any, static: tuple[Any, ...] = ()
 ) -> Result:
@@ -25,9 +27,12 @@ def evaluate(
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
+@any_sharding
 def _evaluate(
     formula: Callable[..., Result], static: tuple[Any, ...], model: Model, arrays: tuple[Any, ...]
 ) -> Result:
+    model, arrays = vary_alike((model, arrays))
+
     def one(model: Model) -> Result:
         valid = model.is_valid()
         return jax.tree.map(lambda x: _spoil(x, valid), formula(model, *arrays, *static))

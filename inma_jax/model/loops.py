@@ -15,7 +15,9 @@ from inma_jax.model.contexts import in_shard_map, vary_over, varying_axes
 Carry = TypeVar("Carry")
 
 
-def while_loop(go_on: Callable[[Carry], Any], step: Callable[[Carry], Carry], start: Carry) -> Carry:
+def while_loop(
+    go_on: Callable[[Carry], Any], step: Callable[[Carry], Carry], start: Carry
+) -> Carry:
     start, matched = _settled(start, lambda carry: (step(carry), go_on(carry)))
     return lax.while_loop(go_on, lambda carry: matched(step(carry)), start)
 

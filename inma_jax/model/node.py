@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from inma_jax.model.checks import Requirement, enforce, is_traced
+from inma_jax.model.contexts import concretely, standard_promotion
 
 
 class Node:
@@ -57,12 +58,15 @@ class Node:
         """The conditions that admissible parameters meet."""
         return ()
 
+    @standard_promotion
     def check(self) -> None:
         """Raise a ValueError if a concrete parameter is out of range."""
         host = jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), self)
-        with np.errstate(all="ignore"), jax.ensure_compile_time_eval():
+        at_once = jax.ensure_compile_time_eval if is_traced(self) else concretely
+        with np.errstate(all="ignore"), at_once():
             enforce(host.requirements())
 
+    @standard_promotion
     def is_valid(self) -> Array:
         """Whether all parameters are in range, as a value that can be traced."""
         checks = (jnp.all(requirement.holds) for requirement in self.requirements())

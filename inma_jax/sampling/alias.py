@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from inma_jax.model import loops
+
 
 def look_up(table: Array, row_start: Any, bits: Any, words: Array) -> Array:
     """The column that each word draws from the row that begins at `row_start`."""
@@ -68,4 +70,4 @@ def _first_above(ascending: Array, targets: Array, start: Array, bits: Array) ->
         step = 1 << (bits - 1 - done)
         return jnp.where(take(ascending, low + step - 1) <= targets, low + step, low)
 
-    return lax.fori_loop(jnp.int32(0), bits, halve, start)
+    return loops.fori_loop(jnp.int32(0), bits, halve, start)

@@ -9,8 +9,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from inma_jax.model import loops
 from inma_jax.model.batches import broadcast_batch
 from inma_jax.model.checks import is_traced
+from inma_jax.model.contexts import (
+    any_sharding,
+    concretely,
+    standard_promotion,
+    vary_over,
+    varying_axes,
+)
 from inma_jax.model.fields import INAR, Model, check_model
 from inma_jax.model.innovations.base import Innovations
 from inma_jax.sampling.inar_field import BurnIn, choose_burn_in, inar_sampler
@@ -40,6 +48,7 @@ def block_cells() -> int:
     return _CPU_BLOCK if jax.default_backend() == "cpu" else _ACCELERATOR_BLOCK
 
 
+@standard_promotion
 def prepare(model: Model, burn_in: Any = None) -> Recipe:
     """Check the model, and settle what can be settled before compiling."""
     check_model(model)
@@ -52,7 +61,7 @@ def prepare(model: Model, burn_in: Any = None) -> Recipe:
     burn_in = choose_burn_in(model, burn_in) if isinstance(model, INAR) else None
     if is_traced(model):
         return Recipe(None, burn_in)
-    with jax.core.eval_context():
+    with concretely():
         method = Method(int(make_plan(model).method))
     if method == Method.NONE:
         raise ValueError(f"counts could overflow int32 (2,147,483,647) under {model!r}")
@@ -61,7 +70,9 @@ def prepare(model: Model, burn_in: Any = None) -> Recipe:
     return Recipe(method, burn_in)
 
 
+@standard_promotion
 @functools.partial(jax.jit, static_argnums=(0, 1))
+@any_sharding
 def draw_box(recipe: Recipe, shape: Shape, model: Model, seed: Array, start: Array) -> Array:
     """The counts from `start` = (replicate, row, column) on, whose column is a multiple of 4."""
     # The barrier stops XLA from building a constant model's tables in its slow interpreter.
@@ -81,10 +92,12 @@ def draw_box(recipe: Recipe, shape: Shape, model: Model, seed: Array, start: Arr
     if recipe.method is not None:
         return using(recipe.method, make_plan(model), model, seed, start)
 
+    @standard_promotion
     def at_run_time(model: Model, seed: Array, start: Array) -> Array:
         plan = make_plan(model)
         branches: list[Callable[..., Array]] = [functools.partial(using, m) for m in SOURCES]
-        branches.append(lambda *_: jnp.full(shape, -1, jnp.int32))
+        axes = varying_axes((model, seed, start))
+        branches.append(lambda *_: vary_over(axes, jnp.full(shape, -1, jnp.int32)))
         return lax.switch(plan.method, branches, plan, model, seed, start)
 
     return _one_model_at_a_time(at_run_time)(model, seed, start)
@@ -95,6 +108,7 @@ def _one_model_at_a_time(function: Callable[..., Array]) -> Callable[..., Array]
     looped = jax.custom_batching.custom_vmap(function)
 
     @looped.def_vmap
+    @standard_promotion
     def rule(size: int, batched: Any, *arguments: Any) -> tuple[Array, bool]:
         if not any(jax.tree.leaves(batched[0])):
             axes = (None, *(0 if flag else None for flag in batched[1:]))
@@ -137,5 +151,5 @@ def _in_blocks(draw: Callable[[Cells], Array], box: Cells, block: Shape) -> Arra
         part = draw(Cells(box.seed, box.start + offset, block))
         return lax.dynamic_update_slice(out, part, tuple(offset), allow_negative_indices=False)
 
-    out = lax.fori_loop(0, math.prod(counts), write, jnp.zeros(canvas, jnp.int32))
+    out = loops.fori_loop(0, math.prod(counts), write, jnp.zeros(canvas, jnp.int32))
     return out[..., : box.shape[2]]

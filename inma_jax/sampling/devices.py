@@ -9,11 +9,13 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from inma_jax.model.checks import is_traced
+from inma_jax.sampling.philox import is_key
 
 
 def device_count(replicates: int, *arguments: Any) -> int:
-    """How many local devices to use. Inside a trace, placement is the caller's to choose."""
-    spread = not is_traced(arguments) and replicates >= jax.local_device_count()
+    """How many local devices to use. A trace, a mesh or a default device settles placement."""
+    chosen = jax.config.jax_default_device is not None or not jax.sharding.get_abstract_mesh().empty
+    spread = not (chosen or is_traced(arguments)) and replicates >= jax.local_device_count()
     return jax.local_device_count() if spread else 1
 
 
@@ -27,8 +29,8 @@ def on_devices(
     """
     if devices == 1:
         return function(*static, *arguments)
-    # Each device gets a call of its own, and all run at once. Under `shard_map`, JAX 0.10
-    # cannot compile a statistic that draws from its Philox key.
+    # Each device gets a call of its own, and all run at once. Under `shard_map`, the loops
+    # of a user's statistic would have to be written for it.
     *shared, start = arguments
     local = jax.local_devices()
     parts = [
@@ -52,4 +54,10 @@ def gather_processes(results: Any) -> Any:
     """Every process's results, joined along the first axis in process order."""
     from jax.experimental import multihost_utils
 
-    return multihost_utils.process_allgather(results, tiled=True)
+    def gather(x: Any) -> Any:
+        if not is_key(x):
+            return multihost_utils.process_allgather(x, tiled=True)
+        words = gather(np.asarray(jax.random.key_data(x)))
+        return jax.random.wrap_key_data(words, dtype=x.dtype)
+
+    return jax.tree.map(gather, results)

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from inma_jax.model import loops
 from inma_jax.model.checks import as_int, is_traced
+from inma_jax.model.contexts import concretely
 from inma_jax.model.fields import INAR
 from inma_jax.sampling.plan import Method, Plan, as_float64
 from inma_jax.sampling.sources import SOURCES
@@ -48,7 +50,7 @@ def choose_burn_in(model: INAR, burn_in: Any) -> BurnIn:
         return BurnIn(width + -width % WORDS_PER_COUNTER, width)
     if is_traced(model):
         return BurnIn(_TRACED_ROOM, None)
-    with jax.core.eval_context():
+    with concretely():
         needed = int(needed_burn_in(model))
     if needed > _LONGEST_DEFAULT:
         raise ValueError(
@@ -86,7 +88,7 @@ def inar_sampler(
             parents[across] = _moved_up(last)
             pools = jnp.stack(parents).reshape(3, -1)
             innovations = source.innovations(cells)
-            counts = lax.fori_loop(
+            counts = loops.fori_loop(
                 jnp.int32(0),
                 jnp.int32(3),
                 lambda stage, total: total + source.thin(cells, stage, pools[stage]),
@@ -98,7 +100,7 @@ def inar_sampler(
 
         empty = jnp.zeros((replicates, place.size), jnp.int32)
         diagonals = jnp.arange(-2 * room, short + long - 1, dtype=jnp.int32)
-        skewed = lax.scan(next_diagonal, (empty, empty), diagonals)[1]
+        skewed = loops.scan(next_diagonal, (empty, empty), diagonals)[1]
         s, t = jnp.indices(shape, sparse=True)
         field = jnp.moveaxis(skewed[2 * room + s + t, :, (s, t)[across]], -1, 0)
         return jnp.where(width <= room, field, -1)

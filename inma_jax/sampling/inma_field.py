@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from inma_jax.model import loops
 from inma_jax.model.fields import INMA
 from inma_jax.sampling.plan import Method, Plan, as_float64
 from inma_jax.sampling.sources import SOURCES
@@ -39,13 +40,13 @@ def inma_sampler(model: INMA, plan: Plan, method: Method) -> Callable[[Cells], A
             return field, model.thinning.next_pool(pool, drawn)
 
         innovations = source.innovations(cells)
-        field = lax.fori_loop(
+        field = loops.fori_loop(
             jnp.int32(1),
             jnp.sum(stages.certain, dtype=jnp.int32),
             lambda i, field: field + seen_from(certain[i], innovations),
             jnp.where(stages.certain.any(), seen_from(certain[0], innovations), 0),
         )
-        field = lax.fori_loop(jnp.int32(0), used, add_stage, (field, innovations))[0]
+        field = loops.fori_loop(jnp.int32(0), used, add_stage, (field, innovations))[0]
         if method == Method.REJECTION:  # A law with no `draw` of its own gives -1.
             return jnp.where(jnp.any(innovations < 0), -1, field)
         return field

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from inma_jax.model import loops
 from inma_jax.model.fields import INAR, INMA, Model
 from inma_jax.model.innovations.taylor import tail_bound
 
@@ -92,5 +93,5 @@ def _inar_cgf_bound(model: INAR, t: Array) -> Array:
         return bound + model.innovations.cgf(t), total * jnp.expm1(t)
 
     generations = jnp.clip(jnp.nan_to_num(50 / (1 - total)), 1, 1e6).astype(jnp.int32)
-    bound, rest = lax.fori_loop(jnp.int32(0), generations, generation, (jnp.zeros_like(t), t))
+    bound, rest = loops.fori_loop(jnp.int32(0), generations, generation, (jnp.zeros_like(t), t))
     return jnp.where(rest < 1e-15, bound, jnp.inf)

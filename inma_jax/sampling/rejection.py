@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from inma_jax.model import loops
 from inma_jax.model.innovations.base import Innovations
 from inma_jax.model.saddle_point import log_binomial, log_poisson
 from inma_jax.sampling.plan import Plan
@@ -126,4 +127,4 @@ class CellDraws:
         def pending(state: tuple[Array, Array]) -> Array:
             return (state[0] < _MOST_ATTEMPTS) & jnp.any(state[1] < 0)
 
-        return lax.while_loop(pending, again, (jnp.int32(0), jnp.full(self.size, -1.0)))[1]
+        return loops.while_loop(pending, again, (jnp.int32(0), jnp.full(self.size, -1.0)))[1]

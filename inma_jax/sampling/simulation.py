@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from inma_jax.model.checks import as_int, as_pair
+from inma_jax.model.contexts import standard_promotion
 from inma_jax.model.fields import Model
 from inma_jax.sampling.boxes import Recipe, draw_box, prepare
 from inma_jax.sampling.devices import device_count, on_devices
@@ -16,6 +17,7 @@ from inma_jax.sampling.words import seed_from
 _LONGEST_AXIS = 2**31 - 2**24
 
 
+@standard_promotion
 def simulate(
     key: Array,
     model: Model,

@@ -11,9 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from inma_jax.model.checks import as_int, is_traced
+from inma_jax.model.contexts import any_sharding, standard_promotion
 from inma_jax.model.fields import Model
 from inma_jax.sampling.boxes import Recipe, Shape, block_cells, draw_box, even_share, prepare
 from inma_jax.sampling.devices import device_count, gather_processes, on_devices
+from inma_jax.sampling.philox import is_key, native, portable
 from inma_jax.sampling.progress import progress_bar
 from inma_jax.sampling.simulation import as_replicates, as_shape, require_room
 from inma_jax.sampling.words import seed_from, statistic_keys
@@ -67,6 +69,7 @@ def hashable(function: Any) -> Statistic:
     return function
 
 
+@standard_promotion
 def stream(
     key: Array,
     model: Model,
@@ -136,6 +139,7 @@ def _chunk(
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
+@any_sharding
 def _apply(
     statistic: Callable[..., Any],
     batch: int,
@@ -144,10 +148,10 @@ def _apply(
     start: Array,
     fields: Array,
 ) -> Any:
-    keys = statistic_keys(seed, start[0] + lax.iota(jnp.int32, len(fields)))
+    keys = portable(statistic_keys(seed, start[0] + lax.iota(jnp.int32, len(fields))))
     batches = jax.tree.map(lambda x: x.reshape(-1, batch, *x.shape[1:]), (keys, fields))
     results = lax.map(jax.vmap(lambda member: statistic(*member, *extras)), batches)
-    return jax.tree.map(_merge_leading, results)
+    return jax.tree.map(lambda x: native(_merge_leading(x)), results)
 
 
 def _merge_leading(x: Array) -> Array:
@@ -155,8 +159,11 @@ def _merge_leading(x: Array) -> Array:
 
 
 def _to_host(x: Array) -> Any:
-    stays = is_traced(x) or jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
-    return x if stays else np.asarray(x)
+    if is_traced(x):
+        return x
+    if is_key(x):  # By way of the host, so that it is no longer bound to its devices.
+        return jax.random.wrap_key_data(_to_host(jax.random.key_data(x)), dtype=x.dtype)
+    return np.asarray(x)
 
 
 def _join(parts: tuple[Any, ...]) -> Any:

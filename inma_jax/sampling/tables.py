@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from inma_jax.model import loops
 from inma_jax.model.innovations.base import Innovations
 from inma_jax.sampling.alias import build_rows, look_up
 from inma_jax.sampling.plan import COUNT_LIMITS, Method, Plan
@@ -69,7 +70,7 @@ class Binomials(NamedTuple):
             return lax.dynamic_update_slice(table, entries, (self.offset + step * chunk,))
 
         size = (used.astype(jnp.int32) * self.rows) << self.bits
-        return lax.fori_loop(jnp.int32(0), (size + chunk - 1) // chunk, write, table)
+        return loops.fori_loop(jnp.int32(0), (size + chunk - 1) // chunk, write, table)
 
 
 class SmallCounts:
@@ -114,7 +115,7 @@ class LargeCounts:
         self.places = jnp.sum(
             plan.most_thinned >= 1 << _DIGIT_BITS * np.arange(_PLACES), dtype=jnp.int32
         )
-        self.thinnings = lax.fori_loop(
+        self.thinnings = loops.fori_loop(
             jnp.int32(0),
             self.places,
             lambda place, table: self.binomials(place).fill(table, rates, used, _LARGE_CHUNK),
@@ -142,7 +143,7 @@ class LargeCounts:
             binomials = self.binomials(place)
             return total + binomials.draw(self.thinnings, stage, self.rates[stage], digit, words)
 
-        return lax.fori_loop(jnp.int32(0), self.places, add_digit, jnp.zeros_like(pool))
+        return loops.fori_loop(jnp.int32(0), self.places, add_digit, jnp.zeros_like(pool))
 
 
 def _two_level_table(law: Innovations, plan: Plan) -> tuple[Array, Array]:
@@ -163,7 +164,7 @@ def _two_level_table(law: Innovations, plan: Plan) -> tuple[Array, Array]:
 
     chunks = (plan.high - plan.low) // _LARGE_CHUNK + 1
     empty = jnp.zeros(width), jnp.zeros(width * width, jnp.uint32)
-    totals, counts = lax.fori_loop(jnp.int32(0), chunks, write, empty)
+    totals, counts = loops.fori_loop(jnp.int32(0), chunks, write, empty)
     return build_rows(totals, _BLOCK_BITS), counts
 
 

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from inma_jax.model.contexts import vary_over
+from inma_jax.sampling.philox import is_key, is_philox, philox, portable
+
 WORDS_PER_COUNTER = 4
 
-_MULTIPLIERS = np.uint64(0xD2511F53), np.uint64(0xCD9E8D57)
-_KEY_STEPS = np.uint64(0x9E3779B9), np.uint64(0xBB67AE85)
-_HALF, _LOW_HALF = np.uint64(32), np.uint64(2**32 - 1)
 _STATISTIC_STREAM = np.uint32(2**32 - 1)
 
 
@@ -33,29 +33,21 @@ class Cells(NamedTuple):
 
 def seed_from(key: Array) -> Array:
     """A Philox key derived from a user's key of any kind."""
-    typed = hasattr(key, "dtype") and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
-    raw = hasattr(key, "dtype") and not typed and key.dtype == np.uint32 and key.ndim == 1
-    if not (raw or (typed and key.ndim == 0)):
+    raw = hasattr(key, "dtype") and not is_key(key) and key.dtype == np.uint32 and key.ndim == 1
+    if not (raw or (is_key(key) and key.ndim == 0)):
         raise ValueError(f"key must be one random key, such as jax.random.key(0), not {key!r}")
+    key = jax.random.wrap_key_data(key) if raw else key
+    if is_philox(key) or jax.random.key_impl(key) == "threefry2x32":
+        return _two_words(portable(key))
+    return _two_words_key_by_key(key)
+
+
+def _two_words(key: Array) -> Array:
     return jax.random.bits(key, (2,), jnp.uint32)
 
 
-@jax.jit
-def philox(seed: Array, *counter: Any) -> tuple[Array, ...]:
-    """The four output words for a counter of four broadcastable arrays."""
-    # Words ride in the low halves of 64-bit lanes, where one instruction gives a whole product.
-    with jax.enable_x64(True):
-        words = (jnp.asarray(x).astype(jnp.uint32).astype(jnp.uint64) for x in counter)
-        x0, x1, x2, x3 = jnp.broadcast_arrays(*words)
-        k0, k1 = seed.astype(jnp.uint64)
-        for _ in range(10):
-            a = lax.mul(lax.bitwise_and(x0, _LOW_HALF), _MULTIPLIERS[0])
-            b = lax.mul(lax.bitwise_and(x2, _LOW_HALF), _MULTIPLIERS[1])
-            x0 = lax.bitwise_xor(lax.bitwise_xor(lax.shift_right_logical(b, _HALF), x1), k0)
-            x2 = lax.bitwise_xor(lax.bitwise_xor(lax.shift_right_logical(a, _HALF), x3), k1)
-            x1, x3 = b, a
-            k0, k1 = lax.add(k0, _KEY_STEPS[0]), lax.add(k1, _KEY_STEPS[1])
-        return tuple(x.astype(jnp.uint32) for x in (x0, x1, x2, x3))
+# Under `vmap`, the rbg generators draw everything from the first key.
+_two_words_key_by_key = jax.jit(jax.custom_batching.sequential_vmap(_two_words))
 
 
 def cell_words(cells: Cells, stream: Any) -> Array:
@@ -94,14 +86,18 @@ def own_kernel(function: Callable[..., Array], *arguments: Any) -> Array:
     vectorises none of them. It drops `optimization_barrier` before it fuses, but it never fuses
     across a conditional. A GPU gains from the fusion and would stall on the conditional.
     """
-    function = jax.jit(function)
+    compiled = jax.jit(function)
 
     def apart(*arguments: Any) -> Array:
-        result = jax.eval_shape(function, *arguments)
-        always = lax.optimization_barrier(jnp.asarray(True))
-        return lax.cond(always, function, lambda *_: jnp.zeros_like(result), *arguments)
+        result = compiled.trace(*arguments).jaxpr.out_avals[0]
 
-    return lax.platform_dependent(*arguments, cpu=apart, default=function)
+        def never(*_: Any) -> Array:
+            return vary_over(result.manual_axis_type.varying, jnp.zeros(result.shape, result.dtype))
+
+        always = lax.optimization_barrier(jnp.asarray(True))
+        return lax.cond(always, compiled, never, *arguments)
+
+    return lax.platform_dependent(*arguments, cpu=apart, default=compiled)
 
 
 def _words_at(cells: Cells, stream: Any, step: int) -> tuple[Array, ...]:

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from inma_jax.model import loops
 from inma_jax.model.fields import INAR
 
 _TRACED_DEPTH = 64
@@ -46,11 +46,11 @@ def inar_acf(model: INAR, lags: Any, depth: tuple[int, int]) -> Array:
         def next_cell(left: Array, inflow: Array) -> tuple[Array, Array]:
             return (b * left + inflow,) * 2
 
-        row = jax.lax.scan(next_cell, first, a * above[1:] + c * above[:-1])[1]
+        row = loops.scan(next_cell, first, a * above[1:] + c * above[:-1])[1]
         return jnp.append(first, row), row
 
     top = _power(eta, jnp.arange(depth[1] + 1))
-    quadrant = jax.lax.scan(next_row, top, _power(lam, jnp.arange(1, depth[0] + 1)))[1]
+    quadrant = loops.scan(next_row, top, _power(lam, jnp.arange(1, depth[0] + 1)))[1]
     k, l = jnp.abs(lags[..., 0]), jnp.abs(lags[..., 1])
     recursed = quadrant.at[k - 1, l - 1].get(mode="fill", fill_value=np.nan)
     same_sign = jnp.sign(lags[..., 0]) * jnp.sign(lags[..., 1]) > 0

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from inma_jax.model import loops
 from inma_jax.model.batches import evaluate
 from inma_jax.model.checks import is_traced
 from inma_jax.model.fields import INMA
@@ -131,5 +132,5 @@ def _inverted(
         return total + jnp.sum(jnp.real((copies * phi)[None] * weights(k, reach)), axis=1)
 
     blocks = (reach // _BLOCK + 1).astype(jnp.int32)
-    means = jax.lax.fori_loop(jnp.int32(0), blocks, advance, jnp.zeros(outputs)) / (2 * reach + 1)
+    means = loops.fori_loop(jnp.int32(0), blocks, advance, jnp.zeros(outputs)) / (2 * reach + 1)
     return jnp.where(bound < _LARGEST_JUMP, as_probability(means), jnp.nan)

@@ -11,8 +11,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from inma_jax.model import loops
 from inma_jax.model.batches import evaluate
 from inma_jax.model.checks import Requirement, as_floats, as_int, enforce, is_traced
+from inma_jax.model.contexts import concretely
 from inma_jax.model.fields import INMA
 from inma_jax.model.innovations.taylor import tail_bound
 from inma_jax.theory.arguments import require_inma, rounded_up
@@ -111,7 +113,7 @@ def _probabilities(model: INMA, max_count: int) -> Array:
 def _cdf(model: INMA, max_count: int) -> Array:
     # Summed in order, so that rounding never makes the cdf fall.
     values = _probabilities(model, max_count)
-    return as_probability(jax.lax.scan(lambda total, p: (total + p,) * 2, jnp.zeros(()), values)[1])
+    return as_probability(loops.scan(lambda total, p: (total + p,) * 2, jnp.zeros(()), values)[1])
 
 
 def _quantile(model: INMA, q: Array, max_count: int) -> Array:
@@ -124,7 +126,7 @@ def _default_max_count(model: INMA, q: Any) -> int:
     if is_traced(model):
         return _TRACED_MAX_COUNT
     log_mass = -42.0 if is_traced(q) else float(np.log1p(-q.max(initial=0))) - 1
-    with jax.ensure_compile_time_eval():
+    with concretely():
         largest = np.asarray(evaluate(_largest_count, model, log_mass)).max(initial=0)
     if not np.isfinite(largest):
         return _TRACED_MAX_COUNT

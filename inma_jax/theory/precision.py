@@ -10,6 +10,7 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 from jax.flatten_util import ravel_pytree
 
+from inma_jax.model.contexts import standard_promotion
 from inma_jax.model.fields import INMA
 
 
@@ -31,6 +32,7 @@ def in_double(formula: Callable[..., Any]) -> Callable[..., Any]:
         parameters, rebuild = ravel_pytree(model)
         arrays = {i: value for i, value in enumerate(rest) if hasattr(value, "dtype")}
 
+        @standard_promotion
         def of_vector(parameters: Array, arrays: dict[int, Array]) -> Any:
             model = rebuild(parameters)
             with jax.enable_x64(True):
@@ -50,6 +52,7 @@ def point_in_double(formula: Callable[..., Array], model: INMA, u: Array, *integ
     parts = (u.real, u.imag) if jnp.iscomplexobj(u) else (u,)
     inputs, rebuild = ravel_pytree((model, parts))
 
+    @standard_promotion
     def of_vector(inputs: Array, integers: Any) -> Array:
         tree = rebuild(inputs)
         with jax.enable_x64(True):
@@ -83,6 +86,7 @@ def _by_jacobian(function: Callable[..., Any], mode: Callable[..., Any]) -> Call
             return mode(function)(parameters, arrays)
 
     @wrapped.defjvp
+    @standard_promotion
     def _(primals: tuple[Array, Any], tangents: tuple[Array, Any]) -> tuple[Any, Any]:
         def change(value: Array, slopes: Array) -> Array:
             # An infinite slope would turn the zeros of a tangent into NaN.
@@ -102,6 +106,7 @@ def _batched_with_x64(function: Callable[..., Any]) -> Callable[..., Any]:
     wrapped = custom_vmap(function)
 
     @wrapped.def_vmap
+    @standard_promotion
     def _(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
         axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
 

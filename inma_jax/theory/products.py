@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from inma_jax.model import loops
 from inma_jax.model.innovations.base import Innovations
 from inma_jax.model.innovations.wide import (
     NO_FLOOR,
@@ -43,11 +44,11 @@ def by_horner(law: Innovations, factors: Factors, shape: tuple[int, int], floor:
     terms = jnp.where(factors.shared, _terms(thinned, floor), 0)[:half]
     steps = jnp.stack([factors.u, factors.v, factors.uv], axis=-1)[:half]
     if floor == NO_FLOOR:
-        return jax.lax.scan(_times_wide, product, (taylor[:half], wide(steps), terms))[0]
+        return loops.scan(_times_wide, product, (taylor[:half], wide(steps), terms))[0]
     scale = scale_of(factors.prob[:half])
     scaled = (taylor[:half] * powers(scale, size)).value()
     each = (scaled, never_negative(steps) / scale[:, None], terms)
-    return wide(jax.lax.scan(_times_floats, product.value(), each)[0])
+    return wide(loops.scan(_times_floats, product.value(), each)[0])
 
 
 def scale_of(prob: Array) -> Array:
@@ -70,10 +71,10 @@ def _times_wide(product: Wide, factor: tuple[Wide, Wide, Array]) -> tuple[Wide, 
 
     def several(done: Array, total: Wide) -> Wide:
         n = (rounds - done) * _STEPS_UNNORMALISED - 1 - np.arange(_STEPS_UNNORMALISED)
-        return jax.lax.scan(advance, total, taylor[n.astype(jnp.int32)])[0].normalised()
+        return loops.scan(advance, total, taylor[n.astype(jnp.int32)])[0].normalised()
 
     zeros = wide(jnp.zeros(product.exponent.shape))
-    return choose(terms > 0, jax.lax.fori_loop(jnp.int32(0), rounds, several, zeros), product), None
+    return choose(terms > 0, loops.fori_loop(jnp.int32(0), rounds, several, zeros), product), None
 
 
 def _times_floats(product: Array, factor: tuple[Array, Array, Array]) -> tuple[Array, None]:
@@ -84,7 +85,7 @@ def _times_floats(product: Array, factor: tuple[Array, Array, Array]) -> tuple[A
         raised = step[0] * padded[:-1, 1:] + step[1] * padded[1:, :-1] + step[2] * padded[:-1, :-1]
         return raised + taylor[terms - 1 - done] * product
 
-    total = jax.lax.fori_loop(jnp.int32(0), terms, advance, jnp.zeros_like(product))
+    total = loops.fori_loop(jnp.int32(0), terms, advance, jnp.zeros_like(product))
     return jnp.where(terms > 0, total, product), None
 
 
@@ -100,11 +101,11 @@ def _convolved(rows: Wide, used: Array, floor: float) -> Wide:
             raised = padded.map(lambda part: jax.lax.dynamic_slice(part, (size - n,), (size,)))
             return add(total, row[n] * raised)
 
-        total = jax.lax.fori_loop(jnp.int32(0), terms, advance, wide(jnp.zeros(size)))
+        total = loops.fori_loop(jnp.int32(0), terms, advance, wide(jnp.zeros(size)))
         return choose(used, total.normalised(), product), None
 
     terms = jnp.where(used, _terms(rows, floor), 0)
-    return jax.lax.scan(multiply, wide(jnp.arange(size) == 0), (rows, terms, used))[0]
+    return loops.scan(multiply, wide(jnp.arange(size) == 0), (rows, terms, used))[0]
 
 
 def powers(bases: Array, size: int) -> Wide:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from inma_jax.model import loops
 from inma_jax.model.batches import evaluate
 from inma_jax.model.checks import Requirement, as_int, as_pair, enforce, is_traced
 from inma_jax.model.fields import INMA, Model
@@ -145,12 +146,12 @@ def _coefficient(model: INMA, counts: Array, states: int, terms: int) -> Array:
         def horner(state: tuple[Array, Array]) -> tuple[Array, Array]:
             n, total = state
             start = (allowed, jnp.pad(total, (states, 0)), taylor[n] * product)
-            return n - 1, jax.lax.while_loop(lambda state: state[0] > 0, add_subset, start)[2]
+            return n - 1, loops.while_loop(lambda state: state[0] > 0, add_subset, start)[2]
 
         start = (jnp.sum(radix[cell] - 1, dtype=jnp.int32), jnp.zeros(states))
-        return jax.lax.while_loop(lambda state: state[0] >= 0, horner, start)[1], None
+        return loops.while_loop(lambda state: state[0] >= 0, horner, start)[1], None
 
-    product = jax.lax.scan(multiply, (index == 0).astype(jnp.float64), (cells, positions))[0]
+    product = loops.scan(multiply, (index == 0).astype(jnp.float64), (cells, positions))[0]
     return jnp.where(fits, product[stride[-1] - 1], jnp.nan)
 
 

@@ -1,9 +1,9 @@
 """Power series for Poisson and negative binomial laws, at a fixed cost a coefficient."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from inma_jax.model import loops
 from inma_jax.model.innovations.taylor import Panjer
 from inma_jax.model.innovations.wide import Wide, add, join, wide, wide_exp
 from inma_jax.theory.factors import Factors
@@ -21,7 +21,7 @@ def by_rows(total: Array, u: Array, v: Array, uv: Array, *, shape: tuple[int, in
         return (add(weights[0] * row, weights[1] * row.padded((1, -1))).normalised(),) * 2
 
     top, x = exponential(-total, v, shape[1]), jnp.arange(1.0, shape[0])
-    return join(top, jax.lax.scan(advance, top, (wide(u / x), wide(uv / x)))[1])
+    return join(top, loops.scan(advance, top, (wide(u / x), wide(uv / x)))[1])
 
 
 def by_diagonals(recursion: Panjer, factors: Factors, shape: tuple[int, int]) -> Wide:
@@ -45,6 +45,6 @@ def by_diagonals(recursion: Panjer, factors: Factors, shape: tuple[int, int]) ->
     corner = wide_exp(recursion.log_start.sum())[None].padded((0, shape[0] - 1))
     start = corner.map(lambda part: jnp.tile(part, (len(factors.u), 1)))
     inverses = wide(1 / jnp.arange(1.0, sum(shape) - 1))
-    diagonals = jax.lax.scan(advance, (start, wide(jnp.zeros(start.exponent.shape))), inverses)[1]
+    diagonals = loops.scan(advance, (start, wide(jnp.zeros(start.exponent.shape))), inverses)[1]
     x, y = jnp.indices(shape, dtype=jnp.int32)
     return join(corner, diagonals)[x + y, x]

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from inma_jax.inference.grids import Grid, as_grid, host_array
-from inma_jax.inference.sample_moments import centre
+from inma_jax.inference.grids import Grid, as_relative_grid, host_array, placed_like
+from inma_jax.inference.sample_moments import centre, rescaled
 from inma_jax.model.checks import is_traced
+from inma_jax.sampling.philox import is_philox
 from inma_jax.sampling.words import WORDS_PER_COUNTER, Cells, cell_words, seed_from, statistic_keys
 
 
@@ -31,33 +32,25 @@ class Sample(NamedTuple):
 
 
 def read_fields(x: Any) -> tuple[Grid, Array]:
-    """`x` up to a shift and a scale for each field, and values in exactly the order of `x`.
-
-    Rounding to float32 would merge neighbouring values, so wider ones are ranked and shifted
-    while they are still on the host.
-    """
-    grid = as_grid(x, counts=False)
-    if isinstance(x, Array | Grid) or is_traced(x) or grid.values.dtype.kind != "f":
+    """`x` up to a shift and a scale for each field, and values in exactly the order of `x`."""
+    grid = as_relative_grid(x)
+    if isinstance(x, Grid) or is_traced(x) or grid.values.dtype.kind != "f":
         return grid, grid.values
     host = host_array(x)
     ranks = np.unique(host, return_inverse=True)[1].reshape(host.shape).astype(np.int32)
-    shifted = np.nan_to_num(host - np.fmin.reduce(host, axis=(-2, -1), keepdims=True))
-    spread = shifted.max(axis=(-2, -1), keepdims=True)
-    scaled = (shifted / np.where(spread > 0, spread, 1)).astype(grid.values.dtype)
-    return Grid(jnp.asarray(scaled), grid.observed), jnp.asarray(ranks)
+    return grid, placed_like(x, ranks)
 
 
 def as_seed(key: Array) -> Array:
     """A Philox key's own words, which cost nothing in `monte_carlo`, or else words from `key`."""
-    typed = isinstance(key, Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
-    if typed and key.ndim == 0 and jax.random.key_impl(key) == "philox4x32":
+    if is_philox(key) and key.ndim == 0:
         return jax.random.key_data(key)
     return seed_from(key)
 
 
 def prepare(seed: Array, grid: Grid, ranks: Array) -> Sample:
     flat = jax.tree.map(jnp.ravel, grid)
-    cells, _, deviations = centre(Grid(_safe_floats(flat), flat.observed))
+    cells, _, deviations = centre(rescaled(flat))
     words = _words(seed, 0, ranks.size)
     squares = jnp.sum(deviations**2)
     deviations = deviations.reshape(ranks.shape)
@@ -91,20 +84,3 @@ def _words(seed: Array, stream: Array | int, size: int) -> Array:
     start = jnp.array([-1, 0, 0], jnp.int32)
     row = Cells(seed, start, (1, 1, size + -size % WORDS_PER_COUNTER))
     return cell_words(row, stream)
-
-
-def _safe_floats(grid: Grid) -> Array:
-    """Shifted and scaled values whose differences survive and whose fourth powers are finite."""
-    values = grid.values
-    anchor = values.ravel()[0 if grid.observed is None else jnp.argmax(grid.observed)]
-    if jnp.issubdtype(values.dtype, jnp.floating):
-        halves = jnp.where(grid.mask, values.astype(float) / 2 - anchor.astype(float) / 2, 0)
-        return jnp.ldexp(halves, -jnp.frexp(jnp.max(jnp.abs(halves)))[1])
-
-    # Two digits to the base 4096 subtract with no overflow and no early rounding.
-    def digits(whole: Array) -> tuple[Array, Array]:
-        whole = whole if whole.dtype.itemsize >= 4 else whole.astype(jnp.int32)
-        return (whole >> 12).astype(int), (whole & 4095).astype(int)
-
-    (high, low), (anchor_high, anchor_low) = digits(values), digits(anchor)
-    return (high - anchor_high).astype(float) + (low - anchor_low).astype(float) / 4096

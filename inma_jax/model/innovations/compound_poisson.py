@@ -3,12 +3,12 @@
 from collections.abc import Iterable
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logsumexp
 from jax.typing import ArrayLike
 
+from inma_jax.model import loops
 from inma_jax.model.checks import Requirement, distribution, non_negative
 from inma_jax.model.innovations.base import Draws, Innovations, counts_from
 from inma_jax.model.innovations.taylor import polynomial_taylor
@@ -72,9 +72,9 @@ class CompoundPoisson(Innovations):
 
         start = jnp.full_like(weights, -jnp.inf).at[0].set(-self.rate)
         first = jnp.asarray(first, jnp.int32)
-        recent = jax.lax.fori_loop(jnp.int32(0), first, advance, start)
+        recent = loops.fori_loop(jnp.int32(0), first, advance, start)
         counts = first + jnp.arange(size, dtype=jnp.int32)
-        return jax.lax.scan(lambda recent, k: (advance(k, recent), recent[0]), recent, counts)[1]
+        return loops.scan(lambda recent, k: (advance(k, recent), recent[0]), recent, counts)[1]
 
     def taylor(self, prob: Array, size: int) -> Wide:
         # Panjer's recursion again, with the derivative of log G expanded about 1 - prob.
@@ -86,7 +86,7 @@ class CompoundPoisson(Innovations):
             return join(following, recent[:-1]), recent[0]
 
         start = wide_exp(self._log_pgf(-prob))[None].padded((0, depth - 1))
-        return jax.lax.scan(advance, start, jnp.arange(1.0, size + 1))[1]
+        return loops.scan(advance, start, jnp.arange(1.0, size + 1))[1]
 
     def draw(self, draws: Draws) -> Array:
         rates = self._cluster_rates

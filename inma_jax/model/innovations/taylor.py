@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from inma_jax.model import loops
 from inma_jax.model.innovations.wide import Wide, add, running_product, wide, wide_exp
 
 _BLOCK = 64
@@ -58,7 +59,7 @@ def summed_taylor(
         return (first < at_least) | (moving & (first < _MOST_TERMS))
 
     start = (jnp.int32(0), jnp.asarray(True), _zeros(size), _one(size))
-    _, moving, total, _ = jax.lax.while_loop(unfinished, advance, start)
+    _, moving, total, _ = loops.while_loop(unfinished, advance, start)
     cut_short = moving | ((reach > _MOST_TERMS) & (reach < jnp.inf))
     return Wide(total.mantissa * jnp.where(cut_short, jnp.nan, 1), total.exponent)
 
@@ -79,7 +80,7 @@ def _accumulate(total: Wide, power: Wide, coefficients: Wide, prob: Array) -> tu
         following = add(missed * power, power.padded((1, -1))).normalised()
         return (add(total, coefficient * power), following), None
 
-    total, power = jax.lax.scan(advance, (total, power), coefficients)[0]
+    total, power = loops.scan(advance, (total, power), coefficients)[0]
     return total.normalised(), power
 
 

@@ -14,6 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from inma_jax.model import loops
+
 NO_FLOOR = -1e14
 """An exponent below that of every positive number and above that of zero."""
 _ZERO_EXPONENT = -1e15
@@ -117,7 +119,7 @@ def running_product(first: Wide, ratios: Wide) -> Wide:
     def advance(product: Wide, ratio: Wide) -> tuple[Wide, Wide]:
         return ((product * ratio).normalised(),) * 2
 
-    return join(first, jax.lax.scan(advance, first, ratios)[1])
+    return join(first, loops.scan(advance, first, ratios)[1])
 
 
 def _two_to(exponent: Array) -> Array:
