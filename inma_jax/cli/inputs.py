@@ -73,7 +73,11 @@ def read_file(arguments: Namespace) -> tuple[np.ndarray, str]:
         return datasets.yeast(), "Read Student's (1907) yeast counts: 20 × 20 cells."
     if "where" in keywords:
         keywords["where"] = assignments("--where", keywords["where"])
-    return read_and_explain(arguments.file, **keywords)
+    if "bin" in keywords:
+        sides = keywords["bin"].replace("x", ",").split(",")
+        keywords["bin"] = sides if len(sides) > 1 else sides[0]
+    reading = read_and_explain(arguments.file, **keywords)
+    return reading.grid, reading.account
 
 
 def law_of(arguments: Namespace) -> type[Innovations]:

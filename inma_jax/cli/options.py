@@ -7,7 +7,7 @@ from typing import Any
 
 LAW_NAMES = "poisson, negative-binomial, binomial, zero-inflated-poisson, compound-poisson"
 LAW_PARAMETERS = ("mean", "size", "trials", "prob", "rate", "zero_prob", "jump_pmf", "pmf")
-PAIR_FLAGS = ("--order", "--origin", "--shape", "--lag", "--max-lag", "--max-order")
+PAIR_FLAGS = ("--order", "--origin", "--shape", "--lag", "--max-lag", "--max-order", "--bin")
 
 _SWITCH: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
 READING: dict[str, dict[str, Any]] = {
@@ -16,6 +16,8 @@ READING: dict[str, dict[str, Any]] = {
     "value": {"metavar": "COLUMN", "help": "the column of counts"},
     "where": {"action": "append", "metavar": "COLUMN=VALUE", "help": "keep only such lines"},
     "step": {"nargs": "+", "help": "the distance between coordinates, or one for each axis"},
+    "absent": {"metavar": "COUNT", "help": "the count of a cell with no line (default: missing)"},
+    "bin": {"metavar": "SIDE", "help": "count points in squares of this side, or of DOWN,ACROSS"},
     "layout": {"choices": ("matrix", "cells"), "help": "a matrix, or one line a cell"},
     "header": {**_SWITCH, "help": "whether the first row holds names"},
     "row_names": {**_SWITCH, "help": "whether the first column holds names"},

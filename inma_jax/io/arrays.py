@@ -71,3 +71,12 @@ def frame_table(frame: Any) -> Table:
     records = enumerate(zip(*columns, strict=True), 1)
     rows = [Row(n, [as_text(value) or "nan" for value in record]) for n, record in records]
     return Table([Row(0, names), *rows], "a data frame", unit="row", bare=True)
+
+
+def points_table(source: Any) -> Table:
+    """An array with one row a point."""
+    points = array_grid(source, Options(counts=False))
+    if points.shape[1] > 3:
+        raise ValueError(f"with bin, an array has a row of x, y for each point, not {points.shape}")
+    rows = [Row(n, list(map(as_text, point))) for n, point in enumerate(points.tolist())]
+    return Table(rows, "an array", unit="row", bare=True)

@@ -1,11 +1,18 @@
 """Which columns hold the coordinates and the counts, in a table with one line a cell."""
 
+import itertools
 from typing import Any
 
 from inma_jax.io import names as usual
+from inma_jax.io.coordinates import as_numbers, is_lattice, split_wells
 from inma_jax.io.options import Options, option
-from inma_jax.io.spelling import number
+from inma_jax.io.presence import presence_digits
+from inma_jax.io.spelling import is_missing, number, value_fault
 from inma_jax.io.table import Row, some
+
+Axes = tuple[int | None, int | None]
+"""The columns of the row and of the column. They are the same one for wells such as A1."""
+_MOST_CANDIDATES = 8
 
 
 def find_column(keyword: str, wanted: Any, names: list[str]) -> int:
@@ -24,51 +31,156 @@ def find_column(keyword: str, wanted: Any, names: list[str]) -> int:
     return found[0] if found else int(text) - 1
 
 
+def label(names: list[str], n: int) -> str | int:
+    """What a user types to choose this column."""
+    return names[n] if names[n] and names.count(names[n]) == 1 else n + 1
+
+
+def column(rows: list[Row], n: int) -> list[str]:
+    return [row.cells[n] for row in rows]
+
+
 def choose_columns(
     names: list[str], rows: list[Row], named: bool, options: Options
-) -> tuple[list[int | None], int]:
+) -> tuple[Axes, int | None]:
+    """The coordinates' columns, and that of the counts if there is one."""
     row, col, value = (
         None
         if (wanted := getattr(options, keyword)) is None
         else find_column(keyword, wanted, names)
         for keyword in ("row", "col", "value")
     )
-    free = ["" if n == value else name for n, name in enumerate(names)]
-    pair = usual.find_axes(free) if named else (0, 1) if len(names) == 3 and value != 0 else None
+    filters = {find_column("where", name, names) for name in options.where or ()}
+    pair = usual.find_axes(["" if n == value else name for n, name in enumerate(names)])
+    free = [n for n in range(len(names)) if n != value and n not in filters and names[n]]
+    if pair is None and options.bin and len(free) > 1 and (len(free) == 2 or not named):
+        pair = free[1], free[0]  # Points are written as x, y.
+    elif not named and len(names) == 3 and value not in (0, 1):
+        pair = 0, 1
     if row is None and col is None:
-        if pair is None:
-            raise ValueError(
-                f"which of the columns {some(names, 30)} are the coordinates? Give "
-                f"{option('row')} and {option('col')}, by name or by number"
-            )
-        row, col = pair
+        row, col = pair or _unnamed_axes(names, rows, free, value, options)
     elif pair and (row is None or col is None):
         given = row if col is None else col
         other = pair[0] if given == pair[1] or (row is None and given != pair[0]) else pair[1]
         row, col = (given, other) if col is None else (other, given)
-    if value is None:
-        taken = {row, col, *(find_column("where", name, names) for name in options.where or ())}
-        value = _count_column(names, rows, taken)
-    if len({row, col, value}) < 3:
+    same = row is not None and row == col and not split_wells(column(rows, row))
+    if same or (value is not None and value in (row, col)):
         raise ValueError(
             f"{option('row')}, {option('col')} and {option('value')} must be different columns"
         )
-    return [row, col], value
+    if value is None:
+        others = [n for n in range(len(names)) if n not in {row, col, *filters}]
+        value = _count_column(names, rows, others, options)
+    return (row, col), value
 
 
-def _count_column(names: list[str], rows: list[Row], taken: set[int | None]) -> int:
-    keys = {n: usual.key(name) for n, name in enumerate(names) if n not in taken}
-    counts = usual.COUNTS | (set() if "x" in keys.values() else {"y"})
-    found = [n for n in keys if keys[n] in usual.COUNTS] or [n for n in keys if keys[n] in counts]
-    if not found:
-        numeric = [n for n in keys if any(number(row.cells[n]) is not None for row in rows)]
-        found = [n for n in numeric if keys[n] not in usual.INDEXES | usual.DESIGN]
-    if len(found) != 1:
-        choices = [names[n] or n + 1 for n in found or keys]
-        if not choices:
-            raise ValueError(f"no column is left for the counts among {some(names, 30)}")
-        raise ValueError(
-            f"which of the columns {some(choices, 30)} holds the counts? Choose one, as in "
-            f"{option('value', choices[-1])}"
+def find_wells(names: list[str], rows: list[Row], among: list[int]) -> int | None:
+    """The column of positions such as A1 and B12."""
+    for n in sorted(among, key=lambda n: usual.key(names[n]) not in usual.WELLS):
+        if wells := split_wells(column(rows, n)):
+            sides = [len(set(axis)) for axis in wells]
+            full = min(sides) > 1 and 2 * len(set(zip(*wells, strict=True))) > sides[0] * sides[1]
+            if full or usual.key(names[n]) in usual.WELLS:
+                return n
+    return None
+
+
+def _unnamed_axes(
+    names: list[str], rows: list[Row], free: list[int], value: int | None, options: Options
+) -> Axes:
+    """Wells, or the one axis of a transect or a series. Any other layout is a question."""
+    if (wells := find_wells(names, rows, free)) is not None:
+        return wells, wells
+    if options.bin and len(free) == 1:
+        return free[0], None
+    if not options.bin and not lattice_pairs(names, rows, free):
+        columns = {n: column(rows, n) for n in free}
+        designed = [n for n in free if usual.key(names[n]) in usual.INDEXES | usual.DESIGN]
+        counters = [n for n in free if n in designed or n == free[0] < (value or len(names))]
+        for n in counters:
+            if len(set(columns[n])) == len(rows) and (n in designed or _is_sorted(columns[n])):
+                return (n if as_numbers(columns[n]) else None), None
+        varied = [n for n in counters if len(set(columns[n])) > 1]
+        if value is not None and not any(n in designed or _is_sorted(columns[n]) for n in varied):
+            return None, None
+    raise ValueError(axes_question(names, rows, free))
+
+
+def _is_sorted(texts: list[str]) -> bool:
+    """Whether the entries run one way, as coordinates do and counts do not. Words pass."""
+    values = as_numbers(texts) or []
+    return values in (sorted(values), sorted(values, reverse=True))
+
+
+def lattice_pairs(names: list[str], rows: list[Row], among: list[int]) -> list[tuple[int, int]]:
+    """The likeliest pairs of columns to be (row, col), by their entries and then their names."""
+    keys = {n: usual.key(names[n]) for n in among[:_MOST_CANDIDATES]}
+    columns = {n: column(rows, n) for n in keys if keys[n] not in usual.COUNTS}
+    fewest = 4 if len(names) == 3 else 9
+    ranks = {}
+    for a, b in itertools.combinations(columns, 2):
+        if not is_lattice(columns[a], columns[b], fewest if b == 1 else 9):
+            continue
+        if keys[a] in usual.COLUMNS or keys[b] in usual.ROWS:
+            a, b = b, a
+        ranks[a, b] = (
+            all(len(set(columns[n])) > 1 and as_numbers(columns[n]) is not None for n in (a, b)),
+            (keys[a] in usual.ROWS) + (keys[b] in usual.COLUMNS),
+            sum(keys[n] not in usual.PLACES | usual.TIMES for n in (a, b)),
+            sum(number(columns[n][0]) is not None for n in (a, b)),
         )
-    return found[0]
+    return [pair for pair, rank in ranks.items() if rank == max(ranks.values())]
+
+
+def axes_question(names: list[str], rows: list[Row], among: list[int]) -> str:
+    pairs = lattice_pairs(names, rows, among)
+    if len(pairs) == 1:
+        row, col = (label(names, n) for n in pairs[0])
+        return (
+            f"the columns {row} and {col} look like coordinates. For one line a cell, give "
+            f"{option('row', row)} and {option('col', col)}"
+        )
+    choices = [label(names, n) for n in sorted({*itertools.chain(*pairs)}) or range(len(names))]
+    return (
+        f"which of the columns {some(choices, 30)} are the coordinates? For one line a cell, give "
+        f"{option('row')} and {option('col')}, by name or by number, or just one for a transect"
+    )
+
+
+def _count_column(
+    names: list[str], rows: list[Row], others: list[int], options: Options
+) -> int | None:
+    keys = {n: usual.key(names[n]) for n in others}
+    if options.bin:  # A point's other numbers are marks, such as a tree's girth.
+        found = [n for n in keys if keys[n] in usual.WEIGHTS]
+        if not found:
+            return None
+    else:
+        counts = usual.COUNTS | (set() if "x" in keys.values() else {"y"})
+        found = [n for n in keys if keys[n] in usual.COUNTS]
+        found = found or [n for n in keys if keys[n] in counts]
+    if not found:
+        measured = [n for n in keys if keys[n] not in usual.INDEXES | usual.DESIGN]
+        found = [n for n in measured if any(number(row.cells[n]) is not None for row in rows)]
+        if len(found) != 1 or not _could_be_values(column(rows, found[0]), options):
+            found += [n for n in measured if presence_digits(column(rows, n), options)]
+    if len(found) > 1:
+        raise ValueError(value_question(names, rows, sorted(found), options))
+    return found[0] if found else None
+
+
+def value_question(names: list[str], rows: list[Row], choices: list[int], options: Options) -> str:
+    listed = some([label(names, n) for n in choices], 30)
+    fitting = [n for n in choices if _could_be_values(column(rows, n), options)]
+    fitting = [n for n in fitting if usual.key(names[n]) in usual.COUNTS] or fitting
+    question = f"which of the columns {listed} holds the counts?"
+    if len(fitting) == 1:
+        return f"{question} For the likely one, give {option('value', label(names, fitting[0]))}"
+    return f"{question} Name it with {option('value')}"
+
+
+def _could_be_values(texts: list[str], options: Options) -> bool:
+    """Words and negative codes do not rule a column out, as they may mark missing cells."""
+    values = [number(text) for text in set(texts) if not is_missing(text, options)]
+    faults = [value_fault(abs(value), options.counts) for value in values if value is not None]
+    return not any(faults) if faults else bool(presence_digits(texts, options))

@@ -1,5 +1,7 @@
 """From coordinates to positions on an axis of the grid."""
 
+import collections
+import itertools
 import re
 from collections.abc import Callable, Sequence
 
@@ -10,15 +12,22 @@ from inma_jax.io.spelling import number
 from inma_jax.io.table import MAX_CELLS, check_size
 
 _NUMBERED = re.compile(r"(\D*?)(\d+(?:\.\d+)?)(\D*)")
+_LIMIT = r"[+-]?(?:\d+(?:\.\d+)?(?:e[+-]?\d+)?|[Ii]nf)"
+INTERVAL = rf"[(\[]({_LIMIT}), ?({_LIMIT})[)\]]"
+_INTERVAL = re.compile(INTERVAL)
+_RANGE = re.compile(r"(\d+(?:\.\d+)?) ?(?:-|–|to) ?(\d+(?:\.\d+)?) ?[a-z]{0,2}")
+_WELLS = [re.compile(r"(A?[A-Z])[-_ :]?0*(\d{1,4})"), re.compile(r"R0*(\d+)[-_ :]?C0*(\d+)")]
 _TOLERANCE = 0.05
 """The share of a step by which a rounded coordinate, such as 0.33, may be off."""
 
 
 def numbered(labels: Sequence[str]) -> list[float] | None:
-    """The numbers in labels such as 30, 60 or V1, V2, or None if they are not of one pattern."""
+    """The numbers in labels such as 30, 60 or V1, V2 or (0,5], or None if not of one pattern."""
     values = [number(label) for label in labels]
     if None not in values:
         return values  # type: ignore[return-value]
+    if places := _intervals(labels):
+        return places
     matches = [match for label in labels if (match := _NUMBERED.fullmatch(label))]
     if len(matches) < len(labels) or len({(m[1].lower(), m[3].lower()) for m in matches}) > 1:
         return None
@@ -30,6 +39,81 @@ def lettered(labels: Sequence[str]) -> list[float] | None:
     if not all(re.fullmatch("[A-Za-z]|[Aa][A-Za-z]", label) for label in labels):
         return None
     return [26.0 * (len(label) - 1) + ord(label[-1].upper()) - 64 for label in labels]
+
+
+def as_numbers(texts: Sequence[str]) -> list[float] | None:
+    """Coordinates from numbers or from labels of one pattern, or None."""
+    labels = list(dict.fromkeys(texts))
+    if not (values := numbered(labels) or lettered(labels)):
+        return None
+    return list(map(dict(zip(labels, values, strict=True)).__getitem__, texts))
+
+
+def split_wells(texts: Sequence[str]) -> tuple[list[str], list[str]] | None:
+    """The rows and the columns in positions such as those of a plate, or None.
+
+    >>> split_wells(["A1", "b-02"]), split_wells(["R1C3"])
+    ((['A', 'B'], ['1', '2']), (['1'], ['3']))
+    """
+    for pattern in _WELLS:
+        matches = list(itertools.takewhile(bool, map(pattern.fullmatch, map(str.upper, texts))))
+        if len(matches) == len(texts):
+            return [m[1] for m in matches if m], [m[2] for m in matches if m]
+    return None
+
+
+def _intervals(labels: Sequence[str]) -> list[float] | None:
+    """The places of classes such as (0,5], (5,10] or 1-5, 6-10, whose limits may be rounded."""
+    matches = [_INTERVAL.fullmatch(label) or _RANGE.fullmatch(label) for label in labels]
+    if not labels or not all(matches):
+        return None
+    limits = [(float(match[1]), float(match[2])) for match in matches if match]
+    ordered = sorted(set(limits))
+    low, high = np.clip(ordered, -1e150, 1e150).T
+    gaps = low[1:] - high[:-1]
+    if (high <= low).any() or (gaps < 0).any():
+        return None
+    inclusive = gaps.size > 0 and gaps.min() == 1 and not _INTERVAL.fullmatch(labels[0])
+    skipped = np.round((gaps - inclusive) / np.median(high - low + inclusive))
+    places = dict(zip(ordered, np.cumsum([1, *(1 + skipped)]).tolist(), strict=True))
+    return [places[pair] for pair in limits]
+
+
+def counts_cells(label: str) -> bool:
+    """Whether such labels stand for neighbours one apart, so that no step is to be inferred."""
+    return bool(lettered([label]) or _INTERVAL.fullmatch(label) or _RANGE.fullmatch(label))
+
+
+def is_lattice(first: Sequence[str], second: Sequence[str], fewest: int) -> bool:
+    """Whether the pairs cover a rectangle more evenly than counts would."""
+    lines, pairs = len(first), len(set(zip(first, second, strict=True)))
+    sides = sorted((len(set(first)), len(set(second))))
+    cells = sides[0] * sides[1]
+    if lines < fewest or "" in first or "" in second:
+        return False
+    if sides[0] == 1:
+        steps = [
+            np.diff(np.clip(numbered(texts) or [0, 0], -1e300, 1e300)) for texts in (first, second)
+        ]
+        return pairs == lines > 4 and any(s[0] and np.allclose(s, s[0]) for s in steps)
+    if sides[1] > 0.7 * lines:  # A coordinate repeats, unlike a row name or a large count.
+        return False
+    blocks = any(
+        len(list(itertools.groupby(c))) == len(set(c)) <= lines / 2 for c in (first, second)
+    )
+    if pairs >= 0.9 * lines and (
+        pairs >= 0.85 * cells or (blocks and lines > 5 and pairs >= 0.6 * cells)
+    ):
+        return True
+    # Counts would coincide about lines² / (2 cells) times. Three columns need less evidence.
+    if pairs >= 0.97 * lines and lines**2 > (4 if fewest < 9 else 12) * cells:
+        return True
+    # With several grids, the pairs come round again, or each comes equally often.
+    times = collections.Counter(zip(first, second, strict=True))
+    if pairs >= 9 and len(set(times.values())) == 1 and pairs < lines:
+        return True
+    head = next((n for n, pair in enumerate(times) if pair != (first[n], second[n])), pairs)
+    return max(fewest, 6) <= head >= 0.85 * len(set(first[:head])) * len(set(second[:head]))
 
 
 def positions(
@@ -83,19 +167,15 @@ def farthest(values: np.ndarray) -> float:
     return float(values[np.argmax(np.abs(values - np.median(values)))])
 
 
-def place(
-    values: np.ndarray, rows: np.ndarray, cols: np.ndarray, stray: str, trusted: bool
-) -> np.ndarray:
-    """A grid with `values` at these positions and NaN elsewhere."""
-    shape = int(rows.max()) + 1, int(cols.max()) + 1
+def checked_shape(indices: list[np.ndarray], given: float, stray: str) -> tuple[int, int]:
+    """The shape that holds these rows and columns, of whose cells `given` have a value."""
+    shape = int(indices[0].max()) + 1, int(indices[1].max()) + 1
     cells = shape[0] * shape[1]
     makes = f"{stray}, which makes the grid {shape[0]:,} × {shape[1]:,}"
     check_size(cells, makes)
-    if not trusted and cells > max(10_000, 100 * values.size):
+    if cells > max(10_000, 100 * given):
         raise ValueError(
             f"{makes} with under 1% of its cells given. Correct it, or confirm the step with "
             f"{option('step')}"
         )
-    grid = np.full(shape, np.nan)
-    grid[rows, cols] = values
-    return grid
+    return shape

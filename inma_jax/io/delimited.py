@@ -5,7 +5,7 @@ import csv
 import re
 from collections.abc import Iterator
 
-from inma_jax.io.decoding import decode
+from inma_jax.io.coordinates import INTERVAL
 from inma_jax.io.options import Options, option
 from inma_jax.io.spelling import number
 from inma_jax.io.table import HEAD, Row, Table, check_size
@@ -14,11 +14,11 @@ _SEPARATORS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", "whitesp
 # Not comments: spreadsheet errors such as #N/A, and # as the name of a column.
 _COMMENT = re.compile(r"\s*#(?!N/?[AV]\b|[A-Z/0]+[!?]|#*[,;\t|]|\d+[,;\t|])")
 _DECLARATION = re.compile(r'(?i)"?sep=(.)"?\s*')
+_BARE_INTERVAL = re.compile(rf"(?<![^\s,;|]){INTERVAL}(?=(?:[^\"]*\"[^\"]*\")*[^\"]*$)")
 Line = tuple[int, str]
 
 
-def read_text(data: bytes, options: Options) -> Table:
-    text, encoding = decode(data, options)
+def read_text(text: str, encoding: str, options: Options) -> Table:
     lines = list(enumerate(text.removesuffix("\n").split("\n"), 1))[options.skip :]
     separator = options.separator
     if lines and (declared := _DECLARATION.fullmatch(lines[0][1])):
@@ -26,6 +26,8 @@ def read_text(data: bytes, options: Options) -> Table:
     comments = [line for line in lines if _COMMENT.match(line[1])]
     if "#" in text:
         lines = [(n, _uncommented(line)) for n, line in lines if not _COMMENT.match(line)]
+    if re.search(INTERVAL, text):  # Even with no quotes, an interval is one field.
+        lines = [(n, _BARE_INTERVAL.sub(r'"\g<0>"', line)) for n, line in lines]
     chosen = separator or _detect_separator(lines)
     _refuse_huge_matrix(lines, chosen)
 
@@ -91,6 +93,8 @@ def _swallows_data(cells: list[str], lines: list[Line], start: int) -> bool:
 def _detect_separator(lines: list[Line]) -> str:
     """Each line votes for the separator that leaves most of its digits in numbers."""
     sample = [line for _, line in lines if line.strip()][:200]
+    if named := _header_separator(sample):
+        return named
     votes = dict.fromkeys(_SEPARATORS, 0.0)
     for line in sample:
         line = line[:1000].rstrip().rstrip(";")
@@ -110,6 +114,22 @@ def _detect_separator(lines: list[Line]) -> str:
     return " " if ragged and single and not any("\t" in s for s in sample) else "whitespace"
 
 
+def _header_separator(sample: list[str]) -> str | None:
+    """The separator that splits a line of names as it does the lines below, whatever they hold."""
+    bare = [re.sub(r'"[^"]*"', "_", line[:100_000]) for line in sample]
+    for n, line in enumerate(bare[:5]):
+        below = bare[n + 1 :]
+        for separator in "\t;|,":
+            names = [name.strip() for name in line.split(separator)]
+            worded = sum(map(bool, names)) > 1 and not re.search(r"(?<!\w)\d", line)
+            alike = [other for other in below if other.count(separator) == len(names) - 1]
+            # A title with a comma may stand above numbers with decimal commas.
+            decimals = separator == "," and ", " in line and ", " not in "".join(alike)
+            if worded and not decimals and len(alike) > 0.8 * len(below):
+                return separator
+    return None
+
+
 def _score(line: str, separator: str) -> tuple[int, float]:
     """How many digits fall in numbers, and how much the line looks like data."""
     mark = r"\s" if separator == "whitespace" else re.escape(separator)
@@ -117,6 +137,10 @@ def _score(line: str, separator: str) -> tuple[int, float]:
         return 0, 0.0
     cells = [cell.strip(' \t"') for cell in re.findall(rf'(?:"[^"]*"|[^{mark}])+', line)]
     numbers = [cell for cell in cells if number(cell) is not None]
+    # Spaces and commas also occur inside dates and names, where they leave other fields joined.
+    joined = {"whitespace": r"\w[,;|]\w", ",": r"[;\t|]"}.get(separator)
+    if joined and any(re.search(joined, c) and f'"{c}"' not in line for c in {*cells} - {*numbers}):
+        return 0, 0.0
     return sum(map(str.isdigit, "".join(numbers))), len(numbers) ** 2 / max(len(cells), 1)
 
 

@@ -1,7 +1,5 @@
 """Whether a matrix's first row and first column are names or counts."""
 
-import collections
-import itertools
 import re
 from collections.abc import Sequence
 
@@ -9,7 +7,7 @@ import numpy as np
 
 from inma_jax.io import names as usual
 from inma_jax.io.coordinates import lettered, numbered
-from inma_jax.io.options import Options, either, option
+from inma_jax.io.options import Options, either
 from inma_jax.io.outline import is_header
 from inma_jax.io.spelling import is_word, number
 from inma_jax.io.table import HEAD, Row, Table, some
@@ -114,53 +112,6 @@ def has_row_names(table: Table, header: Row | None, rows: list[Row], options: Op
             f"counts. {either('row_names', 'they are names', 'they are counts')}"
         )
     return verdict
-
-
-def refuse_cell_lines(table: Table, header: Row | None, rows: list[Row]) -> None:
-    """Raise if what is about to be read as a matrix looks like one line a cell."""
-    width = min(len(row.cells) for row in rows)
-    if width < 3 or (width > 12 and header is None):
-        return
-    columns = list(zip(*(row.cells[: min(width, 6)] for row in rows), strict=True))
-    for a, b in itertools.combinations(range(len(columns)), 2):
-        if _is_lattice(columns[a], columns[b], 4 if (width, b) == (3, 1) else 9):
-            names = [
-                header.cells[n] if header and len(header.cells) == width else n + 1 for n in (a, b)
-            ]
-            raise ValueError(
-                f"from {table.at(rows[0])} on, columns {a + 1} and {b + 1} look like coordinates. "
-                f"For one line a cell, give {option('row', names[0])}, {option('col', names[1])} "
-                f"and {option('value')}; for a matrix of counts, {option('layout', 'matrix')}"
-            )
-
-
-def _is_lattice(first: Sequence[str], second: Sequence[str], fewest: int) -> bool:
-    """Whether the pairs cover a rectangle more evenly than counts would."""
-    lines, pairs = len(first), len(set(zip(first, second, strict=True)))
-    sides = sorted((len(set(first)), len(set(second))))
-    cells = sides[0] * sides[1]
-    if lines < fewest or "" in first or "" in second:
-        return False
-    if sides[0] == 1:
-        return pairs == lines > 4 and any(_is_regular(_numbers(c)) for c in (first, second))
-    if sides[1] > 0.7 * lines:  # A coordinate repeats, unlike a row name or a large count.
-        return False
-    blocks = any(
-        len(list(itertools.groupby(c))) == len(set(c)) <= lines / 2 for c in (first, second)
-    )
-    if pairs >= 0.9 * lines and (
-        pairs >= 0.85 * cells or (blocks and lines > 5 and pairs >= 0.6 * cells)
-    ):
-        return True
-    # Counts would coincide about lines² / (2 cells) times. Three columns need less evidence.
-    if pairs >= 0.97 * lines and lines**2 > (4 if fewest < 9 else 12) * cells:
-        return True
-    # With several grids, the pairs come round again, or each comes equally often.
-    times = collections.Counter(zip(first, second, strict=True))
-    if pairs >= 9 and len(set(times.values())) == 1 and pairs < lines:
-        return True
-    head = next((n for n, pair in enumerate(times) if pair != (first[n], second[n])), pairs)
-    return max(fewest, 6) <= head >= 0.85 * len(set(first[:head])) * len(set(second[:head]))
 
 
 def _are_index_numbers(cells: Sequence[str], others: Sequence[Sequence[str]]) -> bool | None:

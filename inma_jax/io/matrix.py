@@ -6,22 +6,20 @@ import numpy as np
 
 from inma_jax.io import names as usual
 from inma_jax.io.coordinates import numbered
-from inma_jax.io.labels import has_header, has_row_names, refuse_cell_lines
+from inma_jax.io.labels import has_header, has_row_names
+from inma_jax.io.layouts import refuse_variables
 from inma_jax.io.options import Options, either, option
-from inma_jax.io.outline import is_header, outline
 from inma_jax.io.placement import place_by_names
 from inma_jax.io.spelling import is_word, number, parse
 from inma_jax.io.table import Row, Table, check_size, some
 
 
-def read_matrix(table: Table, options: Options) -> tuple[np.ndarray, str]:
-    """The grid, and how it was laid out."""
-    span, width = outline(table, options)
+def read_matrix(
+    table: Table, span: list[Row], width: int, options: Options
+) -> tuple[np.ndarray, str]:
+    """The grid, and how it was laid out. `span` and `width` are the table's outline."""
     rows = [row for row in span if row.filled]
     check_size((len(rows) - 1) * (width - 1), f"the table is {len(rows):,} × {width:,}")
-    if options.layout is None:
-        worded = options.header or is_header(rows[0], width, options)
-        refuse_cell_lines(table, rows[0] if worded else None, rows[bool(worded) :] or rows)
     header, rows = _split_header(table, rows, width, options)
     table.check_widths(
         rows,
@@ -31,7 +29,8 @@ def read_matrix(table: Table, options: Options) -> tuple[np.ndarray, str]:
     )
     left = int(has_row_names(table, header, rows, options))
     if header is not None and options.layout is None:
-        left = _skip_index_columns(table, header, rows, left)
+        left = _count_index_columns(header, rows, left)
+        refuse_variables(table, header, rows, left, options)
     if not left:
         rows = _with_empty_rows(table, span, rows, header, options)
 
@@ -50,7 +49,12 @@ def read_matrix(table: Table, options: Options) -> tuple[np.ndarray, str]:
         f"; if it is a name, {option('header', True)} or {option('row_names', True)}; "
         f"if it is part of a title, {option('skip')}"
     )
-    grid = parse(texts, locate, table, options, hint).reshape(len(rows), len(columns))
+    try:
+        grid = parse(texts, locate, table, options, hint).reshape(len(rows), len(columns))
+    except ValueError as error:
+        if len(columns) not in (2, 3) or len(rows) < 4 or "a count is" not in str(error):
+            raise
+        raise ValueError(f"{error}, and points need {option('bin')}") from None
     grid = _without_sums(table, grid, rows, options)
     side = [row.cells[0] for row in rows[: grid.shape[0]]] if left else None
     top = [header.cells[n] for n in columns[: grid.shape[1]]] if header else None
@@ -91,20 +95,10 @@ def _split_header(
     return header, rows
 
 
-def _skip_index_columns(table: Table, header: Row, rows: list[Row], left: int) -> int:
+def _count_index_columns(header: Row, rows: list[Row], left: int) -> int:
     """How many columns are names. A table saved twice has two columns of index numbers."""
-    keys = [usual.key(name) for name in header.cells]
-    again = left and len(keys) > 2 and keys[1] in usual.INDEXES | {"x"}
-    if again and [row.cells[1] for row in rows] == [row.cells[0] for row in rows]:
-        left = 2
-    for name, key in zip(header.cells[left:], keys[left:], strict=True):
-        if name and len(keys) > left + 1 and key in usual.INDEXES | usual.DESIGN | usual.COUNTS:
-            raise ValueError(
-                f"{table.at(header)} has a column {name!r}, which a matrix would not. For one "
-                f"line a cell, give {option('row')}, {option('col')} and {option('value')}; for "
-                f"a matrix of counts, {option('layout', 'matrix')}"
-            )
-    return left
+    again = left and len(header.cells) > 2 and usual.key(header.cells[1]) in usual.INDEXES | {"x"}
+    return 2 if again and all(row.cells[0] == row.cells[1] for row in rows) else left
 
 
 def _with_empty_rows(

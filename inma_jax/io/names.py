@@ -5,12 +5,15 @@ from collections.abc import Sequence
 
 from inma_jax.io.coordinates import lettered
 
-_ROWS = {"row", "rows", "zeile", "reihe", "fila", "ligne", "rij", "riga", "linha"}
-_COLUMNS = {"col", "cols", "column", "columns", "spalte", "columna", "colonne", "kolom"}
+ROWS = {"row", "rows", "zeile", "reihe", "fila", "ligne", "rij", "riga", "linha"}
+COLUMNS = {"col", "cols", "column", "columns", "spalte", "columna", "colonne", "kolom"}
+COLUMNS |= {"colonna", "coluna"}
+_X_FORMS = "g# p# #m #cm #mm #km #um #utm utm# point# pos# coord# #position #coordinate #loc"
+_X_FORMS += " location# centroid# #centroid center# #center centre# #centre"
 AXES: list[tuple[set[str], set[str]]] = [
-    (_ROWS, _COLUMNS | {"colonna", "coluna"}),
-    (_ROWS, {"range"}),
-    ({"range"}, _COLUMNS),
+    (ROWS, COLUMNS),
+    (ROWS, {"range"}),
+    ({"range"}, COLUMNS),
     ({"y"}, {"x"}),
     ({"northing", "north"}, {"easting", "east"}),
     ({"lat", "latitude"}, {"lon", "long", "lng", "longitude"}),
@@ -18,11 +21,24 @@ AXES: list[tuple[set[str], set[str]]] = [
     ({"s"}, {"t"}),
     ({"r"}, {"c"}),
     ({"level0", "dim0"}, {"level1", "dim1"}),
+    *(({form.replace("#", "y")}, {form.replace("#", "x")}) for form in _X_FORMS.split()),
+    ({"decimallatitude"}, {"decimallongitude"}),
+    ({"utmn", "utmnorthing", "northingm"}, {"utme", "utmeasting", "eastingm"}),
+    (ROWS, {"quadrat", "plant", "tree", "vine", "position"}),
 ]
 """Names for (row, col), the likeliest first."""
+NUMBERED_AXES = ROWS | COLUMNS | {"range", "i", "j", "r", "c", "quadrat", "plant", "tree", "vine"}
+"""These count cells, where the others measure distances."""
 COUNTS = {"count", "counts", "value", "values", "freq", "frequency", "anzahl"}
-INDEXES = _ROWS | {"", "unnamed0", "rownames", "rowname", "rowlabels", "index", "id", "no", "nr"}
-DESIGN = {"plot", "block", "rep", "replicate", "time", "date", "year", "month", "week", "day"}
+WEIGHTS = COUNTS - {"value", "values"} | {"n", "abundance", "individuals", "individualcount"}
+"""How many individuals a point stands for."""
+INDEXES = ROWS | {"", "unnamed0", "rownames", "rowname", "rowlabels", "index", "id", "no", "nr"}
+WELLS = {"well", "wells", "wellid", "wellposition", "wellname"}
+TIMES = {"time", "date", "year", "month", "week", "day"}
+DESIGN = TIMES | WELLS | {"plot", "block", "rep", "replicate", "quadrat", "transect", "plate"}
+PLACES = {"field", "site", "plot", "block", "plate", "location", "loc", "trial", "region", "area"}
+PLACES |= {"transect", "farm", "orchard", "stand", "grid", "slide", "image", "env"}
+KINDS = {"species", "spp", "sp", "taxon", "stage", "sex", "survey", "visit", "census"}
 _TOTAL = re.compile(
     r"(?i)((grand|row|col|column)[ _.]?)?(totals?|sums?|summe|gesamt\w*|all|means?|average|Σ):?"
 )
@@ -54,4 +70,11 @@ def find_axes(names: Sequence[str]) -> tuple[int, int] | None:
         found = [[n for n, name in enumerate(keys) if name in axis] for axis in (rows, cols)]
         if len(found[0]) == len(found[1]) == 1:
             return found[0][0], found[1][0]
+    # With named dimensions, R's table still ends in Freq.
+    named = [n for n, name in enumerate(names) if key(name) not in INDEXES - ROWS]
+    if len(named) == 3 and names[named[2]] == "Freq":
+        first, second = named[:2]
+        return (
+            (second, first) if keys[first] in COLUMNS or keys[second] in ROWS else (first, second)
+        )
     return None

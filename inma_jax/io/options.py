@@ -1,5 +1,6 @@
 """The options of `read_grid`, and how a message names one."""
 
+import contextlib
 import dataclasses
 import math
 import re
@@ -41,6 +42,8 @@ class Options:
     decimal: str | None = None
     missing: Any = None
     counts: bool = True
+    absent: Any = None
+    bin: Any = None
 
     def __post_init__(self) -> None:
         for name, allowed in CHOICES.items():
@@ -58,9 +61,30 @@ class Options:
                     f"not {self.separator!r}"
                 )
         self.missing = [str(spelling).strip() for spelling in _as_list(self.missing)]
-        self.step = _as_steps(self.step)
-        if self.layout == "matrix" and self.named_columns:
-            raise ValueError("row, col, value and where choose columns, which a matrix has not")
+        self.step = _as_sizes("step", self.step)
+        if self.bin is not None:
+            self.bin = _as_sizes("bin", self.bin)
+            if None in self.bin:
+                raise ValueError("bin must be a number above 0, or a pair (rows, columns) of them")
+            if any(self.step):
+                raise ValueError(f"give {option('bin')} for points or {option('step')} for cells")
+        if self.absent is not None:
+            self.absent = _as_value(self.absent, self.counts)
+        if self.layout == "matrix":
+            self.refuse_cell_options("a matrix")
+
+    @property
+    def implies_cells(self) -> bool:
+        """Whether any option is for one line a cell or a point."""
+        given = self.absent is not None or self.bin is not None
+        return given or self.layout == "cells" or bool(self.named_columns)
+
+    def refuse_cell_options(self, kind: str) -> None:
+        if self.implies_cells:
+            raise ValueError(
+                "row, col, value, where, absent and bin are for one line a cell or a point, and "
+                f"{kind} is the grid itself"
+            )
 
     @property
     def named_columns(self) -> list[Any]:
@@ -75,14 +99,24 @@ def _as_list(value: Any) -> list[Any]:
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
-def _as_steps(step: Any) -> tuple[float | None, float | None]:
+def _as_sizes(name: str, given: Any) -> tuple[float | None, float | None]:
+    listed = given.tolist() if hasattr(given, "tolist") else given
     try:
-        steps = [None if size is None else float(size) for size in _as_list(step) or [None]]
-        if len(steps) <= 2 and all(size is None or 0 < size < math.inf for size in steps):
-            return steps[0], steps[-1]
-    except (TypeError, ValueError):
+        sizes = [None if size is None else float(size) for size in _as_list(listed) or [None]]
+        if len(sizes) <= 2 and all(size is None or 0 < size < math.inf for size in sizes):
+            return sizes[0], sizes[-1]
+    except (TypeError, ValueError, OverflowError):
         pass
-    raise ValueError(f"step must be a number above 0, or a pair (rows, columns), not {step!r}")
+    raise ValueError(f"{name} must be a number above 0, or a pair (rows, columns), not {given!r}")
+
+
+def _as_value(given: Any, counts: bool) -> float:
+    with contextlib.suppress(TypeError, ValueError, OverflowError):
+        value = float(given)
+        is_count = 0 <= value < 2**53 and value.is_integer()
+        if is_count or math.isnan(value) or (math.isfinite(value) and not counts):
+            return value
+    raise ValueError(f"absent must be a count, such as 0, or nan for missing, not {given!r}")
 
 
 def option(name: str, value: Any = ...) -> str:
@@ -96,7 +130,11 @@ def option(name: str, value: Any = ...) -> str:
         return f"{name}= (--{flag})"
     if isinstance(value, bool):
         return f"{name}={value} (--{'' if value else 'no-'}{flag})"
+    if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
+        value = int(value)
     typed = "=".join(map(str, *value.items())) if isinstance(value, dict) else str(value)
+    if isinstance(value, tuple):
+        typed = ",".join(f"{part:g}" for part in value)
     return f"{name}={value!r} (--{flag}{'=' if typed[:1] == '-' else ' '}{shlex.quote(typed)})"
 
 

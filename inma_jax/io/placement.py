@@ -4,7 +4,7 @@ import collections
 
 import numpy as np
 
-from inma_jax.io.coordinates import farthest, numbered, place, positions
+from inma_jax.io.coordinates import checked_shape, counts_cells, farthest, numbered, positions
 from inma_jax.io.options import Options, either, option
 from inma_jax.io.table import Row, Table, some
 
@@ -43,7 +43,8 @@ def place_by_names(
                     )
             continue
         values = np.clip(labels, -1e300, 1e300)
-        index, _ = positions(values, options.step[axis], locate, in_order)
+        step = options.step[axis] or (1.0 if counts_cells(names[0]) else None)
+        index, _ = positions(values, step, locate, in_order)
         signs = np.sign(np.diff(index))
         if len(set(index)) < len(index):
             raise ValueError(f"{locate(int(np.argmin(signs**2)))} is there twice{in_order}")
@@ -62,4 +63,7 @@ def place_by_names(
             table.notes.append(f"the {kind} names leave out {absent:,}, which are missing {kind}s")
     if not strays:
         return grid
-    return place(grid, indices[0][:, None], indices[1][None], max(strays)[1], any(options.step))
+    given = np.inf if any(options.step) else grid.size
+    placed = np.full(checked_shape(indices, given, max(strays)[1]), np.nan)
+    placed[np.ix_(*indices)] = grid
+    return placed

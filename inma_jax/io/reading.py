@@ -2,21 +2,27 @@
 
 import dataclasses
 import os
+import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from inma_jax.io.arrays import array_grid, frame_table, read_npy
+from inma_jax.io.arrays import array_grid, frame_table, points_table, read_npy
 from inma_jax.io.cell_lines import find_header, read_cell_lines
+from inma_jax.io.decoding import decode
 from inma_jax.io.delimited import read_text
+from inma_jax.io.layouts import has_cell_lines
 from inma_jax.io.matrix import read_matrix
 from inma_jax.io.options import Options, option
 from inma_jax.io.outline import is_header, outline
+from inma_jax.io.presence import spell_matrix_in_digits
+from inma_jax.io.raster import read_raster
 from inma_jax.io.spelling import LARGEST_COUNT
 from inma_jax.io.table import MAX_BYTES, Table
 from inma_jax.io.workbook import read_workbook
+from inma_jax.lattice import STAGGERED, is_staggered
 
 _OTHER_FORMATS = {
     (b"\xd0\xcf\x11\xe0",): "an old .xls workbook, or one with a password",
@@ -24,6 +30,7 @@ _OTHER_FORMATS = {
     (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): "a pickle, and nothing is unpickled",
     (b"PAR1", b"ARROW1", b"\x89HDF", b"CDF\x01", b"CDF\x02", b"MATLAB 5"): "a binary data file",
     (b"%PDF", b"\x89PNG", b"\xff\xd8\xff", b"{\\rtf"): "a document or a picture",
+    (b"II*\0", b"MM\0*", b"DSAA"): "a TIFF or Surfer raster, and only ESRI's ASCII grid is read",
     (b"<?xml", b"<html", b"<!DOCTYPE"): "a web page or XML",
 }
 
@@ -32,6 +39,8 @@ class Reading(NamedTuple):
     grid: np.ndarray
     account: str
     """A sentence or two on how the file was read."""
+    cautions: tuple[str, ...] = ()
+    """The parts of the account that put the grid in doubt."""
 
 
 def read_grid(
@@ -55,12 +64,15 @@ def read_grid(
     decimal: str | None = None,
     missing: str | float | Iterable[str | float] | None = None,
     counts: bool = True,
+    absent: float | None = None,
+    bin: float | tuple[float, float] | None = None,
 ) -> np.ndarray:
     """The grid in delimited text, a ``.npy`` file, an Excel workbook or a data frame.
 
     The table is a matrix, with or without names, or has one line a cell. The result holds
     integers, or floats with NaN where cells are missing. A clear file needs no option. An
-    ambiguous one raises a ValueError that names the line and the option that settles it.
+    ambiguous one raises a ValueError that names the line and the option that settles it. A
+    UserWarning tells of a grid that may not be the one you meant.
 
     Args:
         path: a file, a data frame or an array.
@@ -77,6 +89,9 @@ def read_grid(
         encoding, separator, decimal: how text is written. `separator` may be "whitespace".
         missing: further spellings of a missing value, such as -999.
         counts: False admits negative and fractional values.
+        absent: the count of a cell with no line. It is missing by default, and 0 with `bin`.
+        bin: for one line a point, the side of the squares in which to count the points, or a
+            pair (rows, columns). Edges are multiples of it. With `value`, that column is summed.
 
     >>> path = getfixture("tmp_path") / "plots.csv"
     >>> _ = path.write_text("Row;Col;Count\\n1;1;3\\n1;2;0\\n2;2;5\\n")
@@ -85,7 +100,10 @@ def read_grid(
            [nan,  5.]])
     """
     keywords = dict(locals())
-    return read_and_explain(keywords.pop("path"), **keywords).grid
+    reading = read_and_explain(keywords.pop("path"), **keywords)
+    for caution in reading.cautions:
+        warnings.warn(caution, stacklevel=2)
+    return reading.grid
 
 
 def read_and_explain(source: Any, **keywords: Any) -> Reading:
@@ -94,17 +112,7 @@ def read_and_explain(source: Any, **keywords: Any) -> Reading:
     is_file = isinstance(source, str | os.PathLike)
     name = os.fspath(source) if is_file else "the data"
     try:
-        content = _open(Path(source).expanduser(), options) if is_file else source
-        if not is_file and hasattr(source, "columns"):
-            content = frame_table(source)
-            options = dataclasses.replace(options, header=True)
-        if isinstance(content, Table):
-            grid, layout = _read_table(content, options)
-            how, notes = f"{content.form}, {layout}", list(dict.fromkeys(content.notes))
-        elif options.named_columns or options.header or options.row_names or options.skip:
-            raise ValueError("an array is the grid itself, with no names or columns to choose")
-        else:
-            grid, how, notes = array_grid(content, options), "an array", []
+        grid, table = _read_file(source, options) if is_file else _read_object(source, options)
         if np.isnan(grid).all():
             raise ValueError("there are no numbers in it")
     except ValueError as error:
@@ -114,13 +122,29 @@ def read_and_explain(source: Any, **keywords: Any) -> Reading:
     if not absent and (grid == np.floor(grid)).all() and np.abs(grid).max() <= LARGEST_COUNT:
         grid = grid.astype(np.int64)
     size = f"{grid.shape[0]} × {grid.shape[1]} cells" + f", {absent:,} missing" * bool(absent)
-    remarks = "; ".join(notes)
-    remarks = f" {remarks[:1].upper()}{remarks[1:]}." * bool(notes)
-    return Reading(grid, f"Read {name} as {how}: {size}.{remarks}")
+    if absent and is_staggered(~np.isnan(grid)):
+        table.notes.append(STAGGERED)
+    remarks = "; ".join(dict.fromkeys(table.notes))
+    remarks = f" {remarks[:1].upper()}{remarks[1:]}." * bool(remarks)
+    cautions = tuple(f"in {name}, {caution}" for caution in table.cautions)
+    return Reading(grid, f"Read {name} as {table.form}: {size}.{remarks}", cautions)
 
 
-def _open(path: Path, options: Options) -> Table | np.ndarray:
-    """The file's content, whose format is told by its first bytes and not by its name."""
+def _read_object(source: Any, options: Options) -> tuple[np.ndarray, Table]:
+    if hasattr(source, "columns"):
+        return _read_table(frame_table(source), dataclasses.replace(options, header=True))
+    if options.bin:
+        return _read_table(points_table(source), dataclasses.replace(options, header=False))
+    if options.named_columns or options.header or options.row_names or options.skip:
+        raise ValueError("an array is the grid itself, with no names or columns to choose")
+    if options.absent is not None:
+        options.refuse_cell_options("an array")
+    return array_grid(source, options), Table([], "an array")
+
+
+def _read_file(source: str | os.PathLike[str], options: Options) -> tuple[np.ndarray, Table]:
+    """The grid in a file, whose format is told by its first bytes and not by its name."""
+    path = Path(source).expanduser()
     if path.is_dir():
         raise ValueError("it is a folder")
     with path.open("rb") as file:
@@ -130,25 +154,36 @@ def _open(path: Path, options: Options) -> Table | np.ndarray:
     if too_large or len(data) > MAX_BYTES:
         raise ValueError(f"it is larger than the limit of {MAX_BYTES:,} bytes")
     if data.startswith(b"PK\x03\x04"):
-        return read_workbook(data, options)
+        return _read_table(read_workbook(data, options), options)
     for starts, kind in _OTHER_FORMATS.items():
         if data.startswith(starts):
             raise ValueError(f"it is {kind}. Save the grid as .csv, .xlsx or .npy")
     if options.sheet is not None:
         raise ValueError(f"{option('sheet')} is for workbooks, and this is not one")
-    return read_npy(data) if data.startswith(b"\x93NUMPY") else read_text(data, options)
+    if data.startswith(b"\x93NUMPY"):
+        return _read_object(read_npy(data), options)
+    text, encoding = decode(data, options)
+    raster = read_raster(text.split("\n", options.skip)[-1], options)
+    return raster or _read_table(read_text(text, encoding, options), options)
 
 
-def _read_table(table: Table, options: Options) -> tuple[np.ndarray, str]:
+def _read_table(table: Table, options: Options) -> tuple[np.ndarray, Table]:
+    grid, layout = _grid_and_layout(table, options)
+    table.form += f", {layout}"
+    return grid, table
+
+
+def _grid_and_layout(table: Table, options: Options) -> tuple[np.ndarray, str]:
     header = None if options.layout == "matrix" else find_header(table, options)
     if header is not None:
         table.note_skipped("a title", [r for r in table.rows if r.line < header.line and r.filled])
         rows = [row for row in table.rows if row.line > header.line]
         return read_cell_lines(table, header, rows, options)
-    if options.layout != "cells" and not options.named_columns:
-        return read_matrix(table, options)
-    rows, width = outline(table, options)
-    rows = [row for row in rows if row.filled]
+    spell_matrix_in_digits(table, options)
+    span, width = outline(table, options)
+    rows = [row for row in span if row.filled]
     if is_header(rows[0], width, options) if options.header is None else options.header:
-        return read_cell_lines(table, rows[0], rows[1:], options)
-    return read_cell_lines(table, None, rows, options)
+        header, rows = rows[0], rows[1:]
+    if options.layout == "matrix" or not has_cell_lines(table, header, rows, options):
+        return read_matrix(table, span, width, options)
+    return read_cell_lines(table, header, rows, options)

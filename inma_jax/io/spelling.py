@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from inma_jax.io.options import Options, either, option
-from inma_jax.io.table import Table
+from inma_jax.io.table import Merged, Table, some
 
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "<na>", "null", "none", "missing", "\\n"}
@@ -66,6 +66,8 @@ def parse(
 
     `hint` ends the message for a word, and is None where no entry may be missing.
     """
+    if table.merged:
+        _refuse_merged(texts, table, options)
     distinct = dict.fromkeys(texts, np.nan)
     present = [text for text in distinct if not is_missing(text, options)]
 
@@ -76,6 +78,12 @@ def parse(
     for text in present:
         value = number(text, mark)
         if value is None:
+            words = [other for other in present if number(other) is None]
+            if hint is not None and 1 < len(words) == len(present):
+                raise ValueError(
+                    f"{place(text)}, and all the values are words ({some(words)}). Write counts, "
+                    "or Y and N for presence and absence"
+                )
             raise ValueError(f"{place(text)}, {_why_no_number(text, mark, hint)}")
         if fault := value_fault(value, options.counts):
             if _TWO_READINGS.fullmatch(text) and value > 0:
@@ -88,6 +96,17 @@ def parse(
     if spellings := sorted(distinct.keys() - {*present, ""}):
         table.notes.append(f"{' and '.join(map(repr, spellings))} means missing")
     return np.fromiter(map(distinct.__getitem__, texts), float, len(texts))
+
+
+def _refuse_merged(texts: list[str], table: Table, options: Options) -> None:
+    areas = {text.area: text.shown for text in texts if isinstance(text, Merged)}
+    if shared := [area for area, shown in areas.items() if not is_missing(shown, options)]:
+        raise ValueError(
+            f"the grid has merged cells ({some(shared, 12)}), which share one value. Unmerge them, "
+            "and give each its own count or leave it empty"
+        )
+    if areas:
+        table.notes.append(f"the merged cells {some(areas, 12)} hold no count, and are missing")
 
 
 def value_fault(value: float, counts: bool) -> str | None:

@@ -23,6 +23,15 @@ class Row(NamedTuple):
         return len(self.cells) - self.cells.count("")
 
 
+class Merged(str):
+    """A workbook's cell that is empty because it is merged with an earlier one."""
+
+    area: str
+    """Such as "B2:C2"."""
+    shown: str
+    """The text of the area."""
+
+
 @dataclasses.dataclass
 class Table:
     rows: list[Row]
@@ -36,6 +45,14 @@ class Table:
     """Known to be a header and data, with no title, note or margin."""
     notes: list[str] = dataclasses.field(default_factory=list)
     """What the reader decided, for the user to check."""
+    cautions: list[str] = dataclasses.field(default_factory=list)
+    """The notes that put the grid in doubt, of which `read_grid` warns."""
+    merged: bool = False
+    """Whether any cell is `Merged`."""
+
+    def caution(self, note: str) -> None:
+        self.notes.append(note)
+        self.cautions.append(note)
 
     def at(self, row: Row) -> str:
         return f"{self.unit} {row.line}"

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -9,7 +10,7 @@ from typing import Any
 
 from inma_jax.io.options import Options, option
 from inma_jax.io.spelling import number
-from inma_jax.io.table import MAX_BYTES, MAX_CELLS, Row, Table, as_text, check_size, some
+from inma_jax.io.table import MAX_BYTES, MAX_CELLS, Merged, Row, Table, as_text, check_size, some
 
 
 def read_workbook(data: bytes, options: Options) -> Table:
@@ -44,7 +45,32 @@ def read_workbook(data: bytes, options: Options) -> Table:
             f"sheet {title!r} reaches row {lines[-1]:,} and column {width:,}",
         )
         rows = [Row(line, (by_line.get(line, []) + [""] * width)[:width]) for line in lines]
-    return Table(rows, f"sheet {title!r} of a workbook", unit="row")
+    areas = _merged_areas(results[title]) if rows else []
+    _mark_merged(rows, areas)
+    return Table(rows, f"sheet {title!r} of a workbook", unit="row", merged=bool(areas))
+
+
+def _merged_areas(sheet: Any) -> list[Any]:
+    """openpyxl lists them only in the mode that makes an object for each cell that they cover."""
+    from openpyxl.worksheet.cell_range import CellRange
+
+    with _library_errors(), sheet._get_source() as source:
+        found = re.findall(rb"""<(?:\w+:)?mergeCell\s+ref=["']([^"']+)""", source.read())
+        return [CellRange(area.decode()) for area in found]
+
+
+def _mark_merged(rows: list[Row], areas: list[Any]) -> None:
+    covered = 0
+    for area in areas:
+        top, left = area.min_row - rows[0].line, area.min_col - 1
+        if not (0 <= top < len(rows) and left < len(rows[0].cells)):
+            continue
+        blank = Merged()
+        blank.area, blank.shown = area.coord, rows[top].cells[left]
+        for row in rows[top : top + area.size["rows"]]:
+            start, end = left + (row is rows[top]), min(area.max_col, len(row.cells))
+            row.cells[start:end] = [blank] * (end - start)
+            check_size(covered := covered + end - left, "the merged cells overlap")
 
 
 @contextlib.contextmanager

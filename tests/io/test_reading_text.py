@@ -130,8 +130,8 @@ AMBIGUOUS = [
     (CELLS, "line 1 .*--row 1", {"row": 1, "col": "2", "value": 3}, GRID),
     (CELLS, "--layout matrix", {"layout": "cells"}, GRID),
     ("V1,V2,V3/" + CELLS, "line 2 .*--row V1", {"row": "v1", "col": "V2"}, GRID),
-    ("row,col,a,b/1,1,5,6", "a, b .*--value b", {"value": "A"}, [[5]]),
-    ("t,temp,count/1,9,5/2,9,0", "line 1 .*--col", {"col": "t"}, [[5, 0]]),
+    ("row,col,a,b/1,1,5,6", r"a, b .*\(--value\)", {"value": "A"}, [[5]]),
+    ("t,temp,count/1,9,5/2,9,0", "line 1 .*--value count", {"col": "t"}, [[5, 0]]),
     (
         "row,col,t,count/1,1,1,5/1,2,1,0/1,1,2,4",
         "line 4 repeats the cell of line 2 .*--where t=1",

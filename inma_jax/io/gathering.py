@@ -1,0 +1,199 @@
+"""From lines with coordinates to a grid."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from inma_jax.io import names as usual
+from inma_jax.io.columns import Axes, choose_columns, column
+from inma_jax.io.coordinates import (
+    as_numbers,
+    checked_shape,
+    counts_cells,
+    farthest,
+    positions,
+    split_wells,
+)
+from inma_jax.io.layers import note_unlisted, refuse_repeats, select
+from inma_jax.io.options import Options, option
+from inma_jax.io.points import bin_advice, bin_points, is_scattered, tally
+from inma_jax.io.presence import note_digits, presence_digits
+from inma_jax.io.spelling import is_missing, number, parse
+from inma_jax.io.table import Row, Table, some
+
+
+class _Axis(NamedTuple):
+    name: str
+    texts: list[str]
+    values: np.ndarray
+    step: float | None
+    """Known from the way the coordinates are written."""
+
+
+def gather(
+    table: Table, names: list[str], rows: list[Row], named: bool, options: Options
+) -> tuple[np.ndarray, str]:
+    """The grid, and how it was laid out."""
+    kept, place = select(rows, names, options)
+    columns, value = choose_columns(names, kept, named, options)
+    # A square where only other species were found is part of the grid, even at its edge.
+    filling = options.bin or (options.absent is not None and columns != (None, None))
+    used = [n for n in columns if n is not None]
+    lines = {row.line for row in kept}
+    others = [row for row in place if row.line not in lines] if len(place) > len(kept) else []
+    others = [row for row in others if not any(is_missing(row.cells[n], options) for n in used)]
+    spanning = kept + others if filling else kept
+    axes = _read_axes(table, names, spanning, columns, options)
+
+    values = np.ones(len(kept))
+    if value is not None and options.bin:
+        values = _read_values(table, names, kept, value, options)
+    if options.bin:
+        indexed = all(usual.key(names[n]) in usual.NUMBERED_AXES for n in used)
+        coordinates = [axis and axis.values for axis in axes]
+        indices, spacing = bin_points(table, coordinates, options.bin, indexed)
+        shape = checked_shape(indices, np.inf, "")
+    else:
+        advice = _points_advice(names, axes, value, options)
+        indices, spacing, shape = _place_cells(table, spanning, axes, advice, options)
+    indices = [index[: len(kept)] for index in indices]
+    if value is not None and not options.bin:
+        refuse_repeats(table, kept, indices[0] * shape[1] + indices[1], names, [*columns, value])
+        values = _read_values(table, names, kept, value, options)
+    empty = options.absent if options.absent is not None else 0.0 if options.bin else np.nan
+    grid = tally(values, indices, shape, empty)
+
+    if not filling and used:
+        places = [{tuple(row.cells[n] for n in used) for row in part} for part in (others, kept)]
+        note_unlisted(table, values, grid.size - len(kept), len(places[0] - places[1]), options)
+    elif options.absent is not None:
+        table.notes.append(f"a cell with no {table.unit} holds {options.absent:g}")
+    if options.bin and any("lat" in usual.key(names[n]) for n in used):
+        table.notes.append("squares in degrees are narrower than they are tall, off the equator")
+    return grid, _describe(table, names, axes, spacing, value, options)
+
+
+def _describe(
+    table: Table,
+    names: list[str],
+    axes: list[_Axis | None],
+    spacing: list[str],
+    value: int | None,
+    options: Options,
+) -> str:
+    kinds = zip(("rows", "columns"), axes, spacing, strict=True)
+    words = [f"{kind} from {axis.name!r}{how}" for kind, axis, how in kinds if axis]
+    words = words or ["rows in the order given"]
+    source = (
+        "" if value is None else f"{'sums of' if options.bin else 'values from'} {names[value]!r}"
+    )
+    words.append(source or "the number of points in each square")
+    words += [f"only where {name} = {wanted}" for name, wanted in (options.where or {}).items()]
+    return f"one {table.unit} a {'point' if options.bin else 'cell'}, with {', '.join(words)}"
+
+
+def _parse(
+    table: Table, name: str, rows: list[Row], texts: list[str], options: Options, hint: str | None
+) -> np.ndarray:
+    return parse(texts, lambda i: f"{table.at(rows[i])}, column {name},", table, options, hint)
+
+
+def _read_values(
+    table: Table, names: list[str], rows: list[Row], n: int, options: Options
+) -> np.ndarray:
+    texts = column(rows, n)
+    note_digits(table, digits := presence_digits(texts, options))
+    return _parse(table, names[n], rows, [digits.get(text, text) for text in texts], options, "")
+
+
+def _read_axes(
+    table: Table, names: list[str], rows: list[Row], columns: Axes, options: Options
+) -> list[_Axis | None]:
+    wells = None
+    if columns[0] is not None and columns[0] == columns[1]:
+        wells = split_wells(column(rows, columns[0]))
+    plain = dataclasses.replace(options, counts=False, missing=None)
+    axes: list[_Axis | None] = [None, None]
+    for axis, n in enumerate(columns):
+        if n is None:
+            continue
+        texts = wells[axis] if wells else column(rows, n)
+        labelled = not any(
+            number(text) is not None or is_missing(text, options) for text in {*texts}
+        )
+        if labelled and (labels := as_numbers(texts)):
+            values = np.array(labels)
+        else:
+            values = _parse(table, names[n], rows, texts, plain, None)
+        if np.isnan(values).any():
+            where = table.at(rows[int(np.isnan(values).argmax())])
+            raise ValueError(f"the coordinate {names[n]!r} on {where} is missing")
+        step = 1.0 if wells or counts_cells(texts[0]) else None
+        axes[axis] = _Axis(names[n], texts, values, step or _sparse_step(names[n], values, options))
+    return axes
+
+
+def _sparse_step(name: str, values: np.ndarray, options: Options) -> float | None:
+    """Where only what was found has a line, no two of the coordinates need be neighbours."""
+    if options.absent is None or not (np.abs(values) < 2**53).all() or (values % 1).any():
+        return None
+    levels = np.unique(values).astype(np.int64)
+    if usual.key(name) in usual.NUMBERED_AXES and (len(levels) < 4 or levels[0] == 1):
+        return 1.0
+    return float(np.gcd.reduce(levels - levels[0])) or None
+
+
+def _points_advice(
+    names: list[str], axes: list[_Axis | None], value: int | None, options: Options
+) -> str:
+    """What to add to a complaint about the coordinates. Raises if the lines are no cells."""
+    given = [axis for axis in axes if axis]
+    measured = given and all(usual.key(axis.name) not in usual.NUMBERED_AXES for axis in given)
+    if value is None:
+        if not given:
+            raise ValueError(f"no column is left for the counts among {some(names, 30)}")
+        how = (
+            bin_advice([axis.values for axis in given]) if measured else f"give {option('bin', 1)}"
+        )
+        spare = f". If a column holds counts, name it with {option('value')}"
+        raise ValueError(
+            f"the columns {some(names, 30)} have coordinates but no counts. If each line is a "
+            f"point, {how}" + spare * (len(names) > len(given))
+        )
+    if not measured or any(options.step) or any(axis.step and axis.step == 1 for axis in given):
+        return ""
+    advice = f"each line is a point, {bin_advice([axis.values for axis in given])}"
+    guessed = options.value is None and usual.key(names[value]) not in usual.WEIGHTS | usual.COUNTS
+    if guessed and options.absent is None and is_scattered([axis.texts for axis in given]):
+        raise ValueError(
+            f"the coordinates {given[1].name} and {given[0].name} are scattered, unlike those of "
+            f"cells. If {advice}. If they are cells, name their counts with {option('value')}"
+        )
+    return f". If {advice}"
+
+
+def _place_cells(
+    table: Table, rows: list[Row], axes: list[_Axis | None], advice: str, options: Options
+) -> tuple[list[np.ndarray], list[str], tuple[int, int]]:
+    """Each line's row and column, the words for their steps, and the grid's shape."""
+    indices, spacing, strays = [np.zeros(len(rows), int)] * 2, ["", ""], [(0, "")]
+    if not any(axes):
+        indices[0] = np.arange(len(rows))
+    try:
+        for n, axis in enumerate(axes):
+            if axis is None:
+                continue
+
+            def locate(i: int, name: str = axis.name) -> str:
+                return f"the coordinate {name!r} on {table.at(rows[i])}"
+
+            indices[n], size = positions(axis.values, options.step[n] or axis.step, locate)
+            spacing[n] = f" in steps of {size:g}" * (size != 1)
+            far = int(np.argmax(axis.values == farthest(axis.values)))
+            strays.append((indices[n].max(), f"{locate(far)} is {axis.texts[far]}"))
+        trusted = any(options.step) or options.absent is not None
+        shape = checked_shape(indices, np.inf if trusted else len(rows), max(strays)[1])
+    except ValueError as error:
+        raise ValueError(f"{error}{advice}") from None
+    return indices, spacing, shape
