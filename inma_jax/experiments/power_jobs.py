@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -12,10 +13,12 @@ from inma_jax.experiments.jobs import Job, Kind, Row, Tally
 from inma_jax.experiments.rejection_rates import PValues
 from inma_jax.experiments.settings import Setting
 from inma_jax.inference.dependence.registry import TESTS, named_check
-from inma_jax.inference.dependence.significance import as_permutations
+from inma_jax.inference.dependence.significance import as_permutations, rejects
 from inma_jax.sampling.streaming import monte_carlo
 
 _SHUFFLE_COST = 8
+
+_rejects = jax.jit(rejects, static_argnums=2)
 
 
 def _read(entry: Any, setting: Setting, level: float) -> Job:
@@ -39,7 +42,8 @@ def _run(key: Array, jobs: Sequence[Job], first: int, count: int) -> list[Tally]
         key, setting.model, setting.shape, statistic, count,
         first=first, progress=False, burn_in=setting.burn_in,
     )  # fmt: skip
-    rejections = np.count_nonzero(np.asarray(p_values) <= options["level"], axis=0)
+    rejected = _rejects(np.asarray(p_values), options["level"], options["permutations"])
+    rejections = np.count_nonzero(np.asarray(rejected), axis=0)
     return [{"replicates": count, "rejections": int(number)} for number in rejections]
 
 

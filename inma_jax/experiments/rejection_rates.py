@@ -1,6 +1,7 @@
 """The share of simulated fields in which a test rejects."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -12,7 +13,7 @@ from jax import Array
 
 from inma_jax.inference.dependence.registry import Check, named_check
 from inma_jax.inference.dependence.sample import as_seed
-from inma_jax.inference.dependence.significance import as_permutations, run_checks
+from inma_jax.inference.dependence.significance import as_permutations, rejects, run_checks
 from inma_jax.inference.grids import Grid
 from inma_jax.model.checks import Requirement, as_floats, enforce, is_traced
 from inma_jax.model.fields import Model
@@ -70,6 +71,7 @@ def power(
     shape, replicates, level = as_shape(shape), as_replicates(replicates), as_level(level)
     tests = tuple(_as_test(test, lag, shape) for test in given)
     p_values = PValues(tests, as_permutations(permutations), several)
+    shuffles = tuple(p_values.permutations if isinstance(test, Check) else None for test in tests)
 
     rejections, undefined, drawn = 0, 0, True
     for first in range(0, replicates, _MOST_HELD_REPLICATES):
@@ -78,7 +80,7 @@ def power(
             key, model, shape, p_values, count, first=first, progress=progress, burn_in=burn_in
         )
         _check_p_values(p)
-        rejected, missing, all_valid = _count(p, valid, level)
+        rejected, missing, all_valid = _count(p, valid, level, shuffles)
         rejections, undefined, drawn = rejections + rejected, undefined + missing, drawn & all_valid
     result = _summarise(rejections, undefined, drawn, level, float(replicates))
     if not is_traced(result) and (most := int(result.undefined.max())):
@@ -143,9 +145,16 @@ def _impossible(p: Any) -> Any:
     return (p < 0) | (p > 1 + 1e-5)
 
 
-@jax.jit
-def _count(p: Array, valid: Array, level: Array) -> tuple[Array, Array, Array]:
-    counts = jax.vmap(lambda level: jnp.sum(p <= level, axis=0))(level.ravel())
+@functools.partial(jax.jit, static_argnums=3)
+def _count(
+    p: Array, valid: Array, level: Array, permutations: tuple[int | None, ...]
+) -> tuple[Array, Array, Array]:
+    def rejected(level: Array) -> Array:
+        if len(permutations) == 1:
+            return rejects(p, level, permutations[0])
+        return jnp.stack([rejects(p[:, i], level, n) for i, n in enumerate(permutations)], axis=1)
+
+    counts = jax.vmap(lambda level: jnp.sum(rejected(level), axis=0))(level.ravel())
     counts = counts.reshape((*level.shape, *p.shape[1:]))
     undefined = jnp.broadcast_to(jnp.sum(jnp.isnan(p), axis=0), counts.shape)
     return counts, undefined, jnp.all(valid) & ~jnp.any(_impossible(p))

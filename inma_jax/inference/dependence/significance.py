@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from inma_jax.inference.dependence.registry import Check, companions, named_check
@@ -17,6 +18,7 @@ from inma_jax.sampling.words import statistic_keys
 
 # Arrangements with the same statistic must count as ties, however their sums round.
 _TIE_SLACK = 2e-5
+_MOST_TABULATED_SHARES = 10**5
 
 
 class DependenceResult(NamedTuple):
@@ -63,6 +65,17 @@ def as_permutations(permutations: Any) -> int | None:
     return None if permutations is None else as_int("permutations", permutations, 1)
 
 
+def rejects(p_value: Any, level: Any, permutations: int | None) -> Array:
+    """Whether `p_value` is at most `level`; with permutations, as counts of arrangements."""
+    p_value, level = jnp.asarray(p_value, float), jnp.asarray(level, float)
+    if permutations is None:
+        return p_value <= level
+    total = float(permutations + 1)
+    # A level such as 0.01 is stored a little low, and must still allow 1 arrangement in 100.
+    allowed = jnp.floor(level * (total * (1 + 2 * float(jnp.finfo(level.dtype).eps))))
+    return jnp.round(p_value * total) <= allowed
+
+
 @functools.partial(jax.jit, static_argnums=(3, 4))
 def _test_fields(
     seed: Array, grid: Grid, ranks: Array, checks: tuple[Check, ...], permutations: int | None
@@ -103,8 +116,14 @@ def _permutation_p_values(
         return extreme + (distances >= threshold)
 
     extreme = jax.lax.fori_loop(0, permutations, count, jnp.ones(len(checks), jnp.int32))
-    # A constant divisor is compiled as a product, which can round 10/200 to above 0.05.
-    return extreme / jax.lax.optimization_barrier(jnp.full(len(checks), permutations + 1.0))
+    return _share(extreme, permutations + 1)
+
+
+def _share(count: Array, total: int) -> Array:
+    """``count / total``, divided on the host: a device can round 10/200 to above 0.05."""
+    if total > _MOST_TABULATED_SHARES:
+        return count.astype(float) / total
+    return jnp.asarray(np.arange(total + 1) / total, float)[count]
 
 
 def _conclude(score: Score, sample: Sample) -> DependenceResult:
