@@ -4,6 +4,7 @@ import contextlib
 import difflib
 import hashlib
 import json
+import unicodedata
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any
 
@@ -66,9 +67,20 @@ def as_numbers(name: str, value: Any) -> Any:
 
 
 def as_text(name: str, value: Any) -> str:
-    if not isinstance(value, str) or not value.strip() or not value.isprintable():
+    if not isinstance(value, str) or not value.strip():
         raise ValueError(f"{name} must be one line of text, but is {value!r}")
+    for character in value:
+        # Controls, surrogates and line breaks. Special spaces and joiners are ordinary text.
+        if unicodedata.category(character) in ("Cc", "Cs", "Zl", "Zp"):
+            found = character_name(character)
+            raise ValueError(f"{name} must be one line of text, but {value!r} has {found}")
     return value
+
+
+def character_name(character: str) -> str:
+    """A name for a character that may be invisible, or look like another."""
+    unnamed = {"\t": "tab", "\n": "line break"}.get(character, "control character")
+    return f"U+{ord(character):04X} ({unicodedata.name(character, unnamed).lower()})"
 
 
 def refuse_repeats(name: str, values: Iterable[Any], advice: str = "") -> None:

@@ -144,7 +144,8 @@ def _rows(job: Job, tally: Tally) -> list[Row]:
     shared = {
         "estimator": job.label,
         "method": job.options["method"],
-        **{name: tally[name] for name in ("replicates", *_STATUSES)},
+        # A record has no count of a status that is newer than its work.
+        **{name: tally.get(name, 0) for name in ("replicates", *_STATUSES)},
     }
     rows = []
     for name, value in _quantities(job.setting.model, job).items():

@@ -1,15 +1,21 @@
 """The finished work of a study, in a file that a kill cannot tear and two runs cannot share."""
 
 import contextlib
+import errno
 import json
 import sqlite3
+import sys
+import tempfile
+import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 LEDGER_FORMAT = 1
+ANOTHER_OUTPUT = "another output with out= (--out)"
 
 _APPLICATION_ID = int.from_bytes(b"INMA")
+_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL)
 
 
 class Ledger:
@@ -17,8 +23,18 @@ class Ledger:
 
     def __init__(self, path: Path | None) -> None:
         self.path = path
+        address, lockless = str(path or ":memory:"), False
+        if path and not _has_locks(path.parent):
+            address, lockless = f"{path.absolute().as_uri()}?nolock=1", True
+            warnings.warn(
+                f"{path.parent} has no file locks, so nothing stops a second run from damaging "
+                f"{path.name}; start only one at a time",
+                stacklevel=2,
+            )
         with self._explained():
-            self._database = sqlite3.connect(path or ":memory:", timeout=0.5, isolation_level=None)
+            self._database = sqlite3.connect(
+                address, timeout=0.5, isolation_level=None, uri=lockless
+            )
             try:
                 self._lock()
             except BaseException:
@@ -34,6 +50,11 @@ class Ledger:
             run(f"PRAGMA application_id = {_APPLICATION_ID}")
             run(f"PRAGMA user_version = {LEDGER_FORMAT}")
             run("CREATE TABLE entries (name TEXT PRIMARY KEY, value TEXT NOT NULL)")
+        elif marks[0] == _APPLICATION_ID and marks[1] > LEDGER_FORMAT:
+            raise ValueError(
+                f"{self.path} has format version {marks[1]}, and this inma_jax reads up to "
+                f"{LEDGER_FORMAT}; upgrade it"
+            )
         elif marks != [_APPLICATION_ID, LEDGER_FORMAT]:
             raise self._unreadable()
         run("COMMIT")
@@ -57,7 +78,7 @@ class Ledger:
     def _unreadable(self) -> ValueError:
         return ValueError(
             f"{self.path} is not a record of progress that this inma_jax can read; choose "
-            "another output, or move that file away"
+            f"{ANOTHER_OUTPUT}, or move it and its results away"
         )
 
     @contextlib.contextmanager
@@ -66,8 +87,24 @@ class Ledger:
             yield
         except sqlite3.OperationalError as error:
             if error.sqlite_errorcode == sqlite3.SQLITE_BUSY:
-                message = f"another run is using {self.path}; wait for it, or choose another output"
-                raise ValueError(message) from None
+                raise ValueError(
+                    f"another run is using {self.path}; wait for it, or choose {ANOTHER_OUTPUT}"
+                ) from None
             raise OSError(f"cannot use {self.path}: {error}") from None
         except sqlite3.DatabaseError:
             raise self._unreadable() from None
+
+
+def _has_locks(folder: Path) -> bool:
+    """Whether this mount can lock a file. SQLite reports a lack of locks as a busy database."""
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    try:
+        # Not the record itself: closing a file drops every lock that this process has on it.
+        with tempfile.TemporaryFile(dir=folder) as probe:
+            fcntl.lockf(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        return error.errno not in _NO_LOCKS
+    return True

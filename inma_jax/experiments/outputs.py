@@ -6,10 +6,15 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from inma_jax.atomic import atomic_path
+from inma_jax.atomic import atomic_path, remove_scratch_files, short_stem
 from inma_jax.experiments.jobs import Tally
-from inma_jax.experiments.ledger import Ledger
+from inma_jax.experiments.ledger import ANOTHER_OUTPUT, Ledger
 from inma_jax.experiments.study import StudySource
+
+FIRST_VERSION = "inma_jax version"
+"""The key, in a plan's identity, of the version that began the record. Later ones keep it."""
+
+_LONGEST_NAME_BYTES = 255
 
 
 class Paths(NamedTuple):
@@ -30,7 +35,10 @@ def output_paths(study: StudySource, out: str | os.PathLike[str] | None) -> Path
         table /= f"{source.stem if source else 'results'}.csv"
     # Resolved, so that two names for one table share one lock.
     table = table.resolve()
-    return Paths(table, *(table.with_suffix(end) for end in (".json", ".png", ".progress")))
+    # SQLite keeps a journal beside the record, under a still longer name.
+    fits = len(os.fsencode(f"{table.stem}.progress-journal")) <= _LONGEST_NAME_BYTES
+    record = table.with_name(f"{table.stem if fits else short_stem(table.stem)}.progress")
+    return Paths(table, table.with_suffix(".json"), table.with_suffix(".png"), record)
 
 
 class Output:
@@ -44,6 +52,11 @@ class Output:
             paths.table.parent.mkdir(parents=True, exist_ok=True)
         self.ledger = Ledger(paths.progress if paths else None)
 
+    def first_version(self) -> str | None:
+        """The version that began the record. The names of all its jobs are made from it."""
+        plan = self.ledger.get("plan")
+        return plan["identity"][FIRST_VERSION] if plan else None
+
     def claim(self, plan: dict[str, Any], prune: bool) -> dict[str, Tally]:
         """Record `plan` if it continues what is here, and return the work already done for it."""
         self._refuse_foreign_files(self.ledger.get("checksums", {}))
@@ -54,10 +67,8 @@ class Output:
         if most > plan["replicates"]:
             raise self._conflict(f"it has {most:,} replicates, and this {plan['replicates']:,}")
         self.ledger.put({"plan": plan})
-        for path in self._results():  # Scratch files that a killed run left.
-            for leftover in path.parent.glob(".*." + "[0-9a-f]" * 8 + ".part"):
-                if leftover.name[:-14] == f".{path.name}":
-                    leftover.unlink(missing_ok=True)
+        for path in self._results():
+            remove_scratch_files(path)
         return done
 
     def publish(self, files: dict[Path, bytes]) -> None:
@@ -84,7 +95,7 @@ class Output:
             if path.exists() and not (path.is_file() and _checksum(path.read_bytes()) in known):
                 raise ValueError(
                     f"{path} was not written by this study, or has been changed since, and will "
-                    "not be overwritten; choose another output, or move that file away"
+                    f"not be overwritten; choose {ANOTHER_OUTPUT}, or move that file away"
                 )
 
     def _refuse_other_study(self, earlier: Any, plan: dict[str, Any], prune: bool) -> None:
@@ -96,7 +107,8 @@ class Output:
                 raise self._conflict(f"its {name} is {before}, and this one's is {value}")
         dropped = [name for job, name in worked.items() if job not in plan["jobs"]]
         if dropped and not (prune and len(dropped) < len(worked)):
-            advice = ", or prune to leave them out" if len(dropped) < len(worked) else ""
+            pruning = ", or give prune=True (--prune) to leave them out"
+            advice = pruning if len(dropped) < len(worked) else ""
             reason = f"this one lacks {len(dropped)} of its results, such as {dropped[0]}"
             raise self._conflict(reason, advice)
 
@@ -104,7 +116,7 @@ class Output:
         assert self.paths is not None
         return ValueError(
             f"{self.paths.table} and {self.paths.progress.name} belong to a different study: "
-            f"{reason}. Nothing was changed. Choose another output{advice}"
+            f"{reason}. Nothing was changed. Choose {ANOTHER_OUTPUT}{advice}"
         )
 
 

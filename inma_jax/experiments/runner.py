@@ -19,7 +19,7 @@ from inma_jax.experiments import curves
 from inma_jax.experiments.entries import fingerprint
 from inma_jax.experiments.jobs import Job, Row, Tally
 from inma_jax.experiments.leader import from_leader, require_agreement
-from inma_jax.experiments.outputs import Output, Paths, output_paths
+from inma_jax.experiments.outputs import FIRST_VERSION, Output, Paths, output_paths
 from inma_jax.experiments.study import Study, StudySource, read_study
 from inma_jax.experiments.table import RESULTS_FORMAT, as_cell, table_bytes
 from inma_jax.model.checks import float_dtype
@@ -68,32 +68,23 @@ def run_study(
     """
     checked = read_study(study, seed)
     paths = output_paths(study, out)
-    identity = {
-        "seed": checked.seed,
-        "kind": checked.kind.name,
-        "precision": float_dtype().name,
-        "inma_jax version": __version__,
-    }
-    names = [_job_name(identity, job) for job in checked.jobs]
-    described = dict(zip(names, map(_describe, checked.jobs), strict=True))
-    plan = {"identity": identity, "replicates": checked.replicates, "jobs": described}
-    require_agreement(fingerprint([names, checked.replicates]))
+    require_agreement(fingerprint(_plan(checked, __version__)[0]))
 
     with contextlib.ExitStack() as stack:
         output: Output
 
-        def claim() -> dict[str, Tally]:
+        def claim() -> tuple[list[str], dict[str, Tally]]:
             nonlocal output
             output = stack.enter_context(contextlib.closing(Output(paths)))
-            return output.claim(plan, prune)
+            plan, names = _plan(checked, output.first_version() or __version__)
+            return names, output.claim(plan, prune)
 
         def save(update: dict[str, Tally]) -> None:
-            used = output.ledger.get("environments", [])
-            used += [environment] if environment not in used else []
-            output.ledger.put({**update, "environments": used})
+            others = [used for used in output.ledger.get("environments", []) if used != environment]
+            output.ledger.put({**update, "environments": [*others, environment]})
 
-        tallies, environment = from_leader(claim), _environment()
-        remaining = sum(checked.replicates - _done(tallies, name) for name in described)
+        (names, tallies), environment = from_leader(claim), _environment()
+        remaining = sum(checked.replicates - _done(tallies, name) for name in set(names))
         with progress_bar(remaining, "replicates", progress) as advance:
             for update, count in _blocks(checked, names, tallies):
                 from_leader(lambda: save(update))  # noqa: B023
@@ -109,7 +100,21 @@ def run_study(
     return StudyResult(rows, metadata, {k: Path(path) for k, path in written.items()}, remaining)
 
 
+def _plan(study: Study, first_version: str) -> tuple[dict[str, Any], list[str]]:
+    """What the record notes of the study, and the name under which it keeps each job's work."""
+    identity = {
+        "seed": study.seed,
+        "kind": study.kind.name,
+        "precision": float_dtype().name,
+        FIRST_VERSION: first_version,
+    }
+    names = [_job_name(identity, job) for job in study.jobs]
+    described = dict(zip(names, map(_describe, study.jobs), strict=True))
+    return {"identity": identity, "replicates": study.replicates, "jobs": described}, names
+
+
 def _job_name(identity: dict[str, Any], job: Job) -> str:
+    # Part of the record's format: a change to any of these would hide stored work.
     return fingerprint([identity, job.setting.spelling, job.setting.shape, job.options]).hex()
 
 

@@ -14,7 +14,7 @@ from inma_jax.model.checks import as_int, as_pair
 from inma_jax.model.couplings import BUILT_IN_COUPLINGS
 from inma_jax.model.fields import INAR, INMA, Model
 from inma_jax.model.innovations.registry import BUILT_IN_LAWS
-from inma_jax.sampling.boxes import prepare
+from inma_jax.sampling.boxes import Recipe, prepare
 from inma_jax.sampling.simulation import require_room
 
 _ALPHAS = ("alpha10", "alpha01", "alpha11")
@@ -75,11 +75,21 @@ def read_settings(
             spelling, model = _read_model(_substitute(template, point))
             recipe = prepare(model, spelling.get("burn_in"))
             for shape in shapes:
-                require_room(recipe, 1, shape)
+                require_one_field(
+                    recipe, shape, "A study holds whole fields, so use smaller shapes"
+                )
                 settings.append(Setting(label, point, spelling, model, shape))
     if unused := own.keys() - sweep.keys():
         raise ValueError(f"the model does not use the sweep name {min(unused)!r}")
     return settings
+
+
+def require_one_field(recipe: Recipe, shape: tuple[int, int], advice: str) -> None:
+    """Refuse a field too large for memory, where the usual advice of chunks and tiles is no use."""
+    try:
+        require_room(recipe, 1, shape)
+    except ValueError as error:
+        raise ValueError(f"{str(error).partition('. ')[0]}. {advice}") from None
 
 
 def _uses(template: Any, name: str) -> bool:

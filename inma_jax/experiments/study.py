@@ -1,9 +1,7 @@
 """A study file, checked in full before any work starts."""
 
 import os
-import tomllib
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from inma_jax.experiments import entries
@@ -12,6 +10,7 @@ from inma_jax.experiments.jobs import Job, Kind
 from inma_jax.experiments.power_jobs import POWER
 from inma_jax.experiments.rejection_rates import as_level
 from inma_jax.experiments.settings import Setting, read_settings, read_sweep
+from inma_jax.experiments.study_text import read_toml
 from inma_jax.model.checks import as_int
 from inma_jax.sampling.simulation import as_replicates, as_shape
 
@@ -37,8 +36,7 @@ def read_study(source: StudySource, seed: int | None = None) -> Study:
     if not isinstance(source, str | os.PathLike):
         raise ValueError(f"study must be the path of a TOML file or a mapping, not {source!r}")
     with entries.inside(os.fspath(source)):
-        text = Path(source).expanduser().read_text("utf-8-sig")
-        return _read_content(tomllib.loads(text) | reseeded)
+        return _read_content(read_toml(source) | reseeded)
 
 
 def _read_content(content: dict[str, Any]) -> Study:

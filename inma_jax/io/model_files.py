@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,8 @@ import numpy as np
 
 from inma_jax.atomic import atomic_path
 from inma_jax.inference.results import Status
+from inma_jax.io.decoding import decode
+from inma_jax.io.options import Options
 from inma_jax.model.checks import is_traced
 from inma_jax.model.couplings import BUILT_IN_COUPLINGS
 from inma_jax.model.fields import INAR, INMA, Model, check_model
@@ -50,7 +53,7 @@ def load_model(path: str | os.PathLike[str]) -> Model:
     try:
         if len(data) > _MAX_BYTES:
             raise ValueError(f"it is larger than the limit of {_MAX_BYTES:,} bytes")
-        return model_from_record(json.loads(data, object_pairs_hook=_without_repeats))
+        return model_from_record(json.loads(_as_text(data), object_pairs_hook=_without_repeats))
     except (json.JSONDecodeError, UnicodeError, RecursionError) as error:
         raise ValueError(f"cannot load {path}: it is damaged, or is not JSON: {error}") from None
     except ValueError as error:
@@ -102,6 +105,21 @@ def model_from_record(record: Any) -> Model:
     if model.batch_shape:
         raise ValueError(f"a file holds one model, but this is a batch of {model.batch_shape}")
     return model
+
+
+def _as_text(data: bytes) -> str:
+    """A model holds only ASCII, so any encoding will do, and any kind of space is a space."""
+    try:
+        text = re.sub(r"[^\S\n]", " ", decode(data, Options())[0])
+    except ValueError:  # Its advice names an option that only grids have.
+        raise ValueError("it is damaged, or is not JSON: it is not text") from None
+    if text.lstrip().startswith("{") and (odd := re.search(r"[^\x00-\x7f]", text)):
+        line = text.count("\n", 0, odd.start()) + 1
+        raise ValueError(
+            f"line {line} has {odd[0]!r} (U+{ord(odd[0]):04X}), and a model holds only plain "
+            "ASCII; retype it"
+        )
+    return text
 
 
 def _savable(source: Any) -> Model:

@@ -139,3 +139,18 @@ def test_a_key_twice(path):
 def test_a_file_saved_again_by_an_editor(path, encoding):
     path.write_text((FIXTURES / "inma_version_1.json").read_text(), encoding)
     assert inma.load_model(path) == spread_model()
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+def test_a_file_pasted_with_no_break_spaces(path, encoding):
+    text = (FIXTURES / "inma_version_1.json").read_text()
+    path.write_text(text.replace("  ", "\xa0\xa0"), encoding)
+    assert inma.load_model(path) == spread_model()
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252"])
+def test_a_curly_quote_is_named(path, encoding):
+    text = (FIXTURES / "inma_version_1.json").read_text()
+    path.write_text(text.replace('"version"', "“version”"), encoding)
+    with pytest.raises(ValueError, match=r"line 3 has '“' .*retype it"):
+        inma.load_model(path)
