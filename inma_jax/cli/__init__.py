@@ -4,26 +4,25 @@ import atexit
 import gc
 import importlib
 import json
+import logging
 import os
 import sys
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 
+from inma_jax.cli import compile_cache
 from inma_jax.cli.parser import parse
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
     arguments = parse(sys.argv[1:] if argv is None else argv)
-    if "jax" not in sys.modules:
-        _keep_compiled_programs()
-        # Importing and tracing make many objects and little garbage, so collect seldom.
-        gc.set_threshold(1_000_000)
-        atexit.register(gc.freeze)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+            warnings.showwarning = _warn
+            warnings.filterwarnings("always", compile_cache.ENTRY_FAULT)
+            if "jax" not in sys.modules:
+                _prepare_process()
             command = importlib.import_module(f"inma_jax.cli.commands.{arguments.command}")
             output = command.run(arguments)
         print(json.dumps(output.plain(), indent=2) if arguments.json else _printable(output.text))
@@ -34,6 +33,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, OSError, ImportError, MemoryError) as error:
         named = isinstance(error, OSError) and error.filename and error.strerror
         _say(f"error: {error.filename}: {error.strerror}" if named else f"error: {error}")  # type: ignore[union-attr]
+        return 1
+    except (RuntimeError, AssertionError):
+        # Asked only now, since a cluster must be joined before the devices start.
+        if not (fault := _device_fault()):
+            raise
+        _say(f"error: {fault}")
         return 1
     except KeyboardInterrupt:
         _say("interrupted")
@@ -52,16 +57,38 @@ def _printable(text: str) -> str:
     return text.encode(encoding, "replace").decode(encoding)
 
 
-def _keep_compiled_programs() -> None:
-    """Compiling is most of a short run, so point JAX's own cache at the user's cache folder."""
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        try:
-            home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
-            folder = Path(home or Path.home() / ".cache") / "inma-jax"
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        except (OSError, RuntimeError):
-            return
-        if not os.access(folder, os.W_OK):
-            return
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+def _warn(message: Warning | str, *_: object, **__: object) -> None:
+    if not compile_cache.heal(str(message)):
+        _say(f"warning: {message}")
+
+
+def _prepare_process() -> None:
+    compile_cache.enable()
+    # JAX logs a traceback where its CUDA plugin finds no GPU, and then carries on.
+    if logging.lastResort:
+        logging.lastResort.addFilter(_drop_traceback)
+    # Importing and tracing make many objects and little garbage, so collect seldom.
+    gc.set_threshold(1_000_000)
+    atexit.register(gc.freeze)
+
+
+def _drop_traceback(record: logging.LogRecord) -> bool:
+    record.exc_info = None
+    return True
+
+
+def _device_fault() -> str | None:
+    """Why JAX has no device to compute on, if it has none."""
+    import jax
+
+    try:
+        jax.devices()
+    except (RuntimeError, AssertionError) as error:
+        if asked := os.environ.get("JAX_PLATFORMS") or os.environ.get("JAX_PLATFORM_NAME"):
+            variable = "JAX_PLATFORMS" if os.environ.get("JAX_PLATFORMS") else "JAX_PLATFORM_NAME"
+            return (
+                f"{variable} is {asked!r}, but JAX finds no such device, or lacks its plugin. "
+                f"Set {variable}=cpu to use the CPU"
+            )
+        return f"JAX cannot start its devices. Set JAX_PLATFORMS=cpu to use the CPU. {error}"
+    return None
