@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 
 from inma_jax.atomic import atomic_path
+from inma_jax.experiments.settings import require_one_field
 from inma_jax.model.fields import INAR, Model
 from inma_jax.sampling.boxes import Shape, draw_box, even_share, prepare
 from inma_jax.sampling.progress import progress_bar
-from inma_jax.sampling.simulation import as_replicates, as_shape, require_room
+from inma_jax.sampling.simulation import as_replicates, as_shape
 from inma_jax.sampling.words import WORDS_PER_COUNTER, seed_from
 
 _TILE_CELLS = 2**23
@@ -38,7 +39,7 @@ def simulate_to_file(
     seed, recipe, shape = seed_from(key), prepare(model, burn_in), as_shape(shape)
     whole = (1 if replicates is None else as_replicates(replicates), *shape)
     if isinstance(model, INAR):
-        require_room(recipe, 1, shape)
+        require_one_field(recipe, shape, "An INAR field cannot be tiled, so choose a smaller shape")
         tile = (even_share(whole[0], _TILE_CELLS // math.prod(shape)), *shape)
     else:
         tile = _tile_shape(whole)
@@ -47,7 +48,7 @@ def simulate_to_file(
         if size > (free := shutil.disk_usage(scratch.parent).free):
             raise ValueError(
                 f"{path} would take {size / 2**30:,.1f} GiB, and its disk has {free / 2**30:,.1f} "
-                "GiB free; use monte_carlo to keep only a statistic of each field"
+                "GiB free; write fewer or smaller fields, or to another disk"
             )
         stored = shape if replicates is None else whole
         header = {"descr": _DTYPE.str, "fortran_order": False, "shape": stored}

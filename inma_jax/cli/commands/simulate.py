@@ -1,5 +1,6 @@
 """``inma simulate``: fields into a ``.npy`` file."""
 
+import re
 from argparse import Namespace
 
 import jax
@@ -16,7 +17,10 @@ def run(arguments: Namespace) -> Output:
         raise ValueError(f"--out must end in .npy, but is {out!r}")
     inputs.check_output(out, arguments.model)
     key, replicates = jax.random.key(arguments.seed), arguments.replicates
-    simulate_to_file(key, model, arguments.shape, out, replicates, burn_in=arguments.burn_in)
+    try:
+        simulate_to_file(key, model, arguments.shape, out, replicates, burn_in=arguments.burn_in)
+    except ValueError as error:
+        raise ValueError(_for_the_shell(str(error))) from None
     shape = arguments.shape if replicates is None else (replicates, *arguments.shape)
     output = Output()
     output.add(
@@ -28,3 +32,9 @@ def run(arguments: Namespace) -> Output:
         model=model_record(model),
     )
     return output
+
+
+def _for_the_shell(message: str) -> str:
+    """The library's advice, with flags in place of Python's names."""
+    message = re.sub(r"(?:^|(?<=pass ))burn_in\b", "--burn-in", message)
+    return re.sub("; split the key.*", "; write several files, each with its own --seed", message)

@@ -1,6 +1,8 @@
 """``inma test``: tests for spatial dependence."""
 
+import math
 from argparse import Namespace
+from collections.abc import Iterable
 
 import jax
 
@@ -8,16 +10,20 @@ from inma_jax.cli import inputs
 from inma_jax.cli.output import Output, prose, table
 from inma_jax.inference.dependence import dependence_test
 from inma_jax.inference.dependence.registry import TESTS, named_check
+from inma_jax.inference.dependence.significance import rejects
+
+_LEVEL = 0.05
+_FEWEST_PERMUTATIONS = 19
 
 
 def run(arguments: Namespace) -> Output:
     known = {name: name for name in TESTS}
     names = [inputs.chosen("--statistic", name, known) for name in arguments.statistic or ()]
     x, account = inputs.read_file(arguments)
-    lag = arguments.lag or tuple(int(length > 1) for length in x.shape)
-    skipped = {} if names else _unsuited(lag, x.shape)
-    if len(skipped) == len(TESTS):
-        raise ValueError(skipped["acf"])
+    lag = arguments.lag or _nearest_lag(x.shape)
+    skipped = _unsuited(names or TESTS, lag, x.shape)
+    if skipped and (names or len(skipped) == len(TESTS)):
+        raise ValueError(_refusal(skipped, names, x.shape))
     key, results = jax.random.key(arguments.seed), {}
     for name in names or [name for name in TESTS if name not in skipped]:
         result = dependence_test(key, x, name, lag, permutations=arguments.permutations)
@@ -29,6 +35,7 @@ def run(arguments: Namespace) -> Output:
         for name, result in results.items()
     ]
     output = Output()
+    output.add(prose(_verdict(results, arguments.permutations)))
     output.add(prose(account), read=account)
     output.add(
         f"Tests of independence at lag {lag}, with seed {arguments.seed}. P-values are {kind}.",
@@ -42,10 +49,42 @@ def run(arguments: Namespace) -> Output:
     return output
 
 
-def _unsuited(lag: tuple[int, ...], shape: tuple[int, ...]) -> dict[str, str]:
+def _verdict(results: dict[str, dict[str, float]], permutations: int | None) -> str:
+    if all(math.isnan(result["statistic"]) for result in results.values()):
+        return "Nothing can be tested: the cells do not vary, or too few are observed."
+    if permutations is not None and permutations < _FEWEST_PERMUTATIONS:
+        return (
+            f"With {permutations} permutations no test can reject at the {_LEVEL:.0%} level. "
+            "Give --permutations 999."
+        )
+    found = [name for name in results if rejects(results[name]["p_value"], _LEVEL, permutations)]
+    if not found:
+        return f"No test finds dependence at the {_LEVEL:.0%} level."
+    verdict = f"Dependence is found at the {_LEVEL:.0%} level by {', '.join(found)}"
+    if len(results) == 1:
+        return f"{verdict}."
+    return f"{verdict} ({len(found)} of {len(results)} tests, with no allowance for their number)."
+
+
+def _nearest_lag(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(int(length > 1) for length in shape)
+
+
+def _refusal(reasons: dict[str, str], names: list[str], shape: tuple[int, ...]) -> str:
+    """The first reason, with flags that are known to suit this grid."""
+    reason, lag = next(iter(reasons.values())).partition(";")[0], _nearest_lag(shape)
+    unsuited = _unsuited(names or TESTS, lag, shape)
+    if not any(lag):
+        return "a single cell has no neighbour to depend on"
+    if names and unsuited:
+        return f"{reason}. Leave out --statistic {next(iter(unsuited))}"
+    return f"{reason}. Give --lag {lag[0]},{lag[1]}"
+
+
+def _unsuited(names: Iterable[str], lag: tuple[int, ...], shape: tuple[int, ...]) -> dict[str, str]:
     """The tests that cannot use this lag on this grid, and why."""
     reasons = {}
-    for name in TESTS:
+    for name in names:
         try:
             named_check(name, lag, (shape[0], shape[1]))
         except ValueError as error:
