@@ -23,25 +23,20 @@ def find_header(table: Table, options: Options) -> Row | None:
     above_data = itertools.takewhile(lambda row: not _is_numbers(row), table.rows[:HEAD])
     for row in [*above_data, *filter(None, [table.comment])]:
         chosen = wanted and row.filled > 1 and wanted <= {cell.casefold() for cell in row.cells}
-        if (chosen or _names_axes(row, table)) and _fits_below(row, table):
+        if (chosen or _names_axes(row, table, options)) and _fits_below(row, table):
             return row
     return None
 
 
-def _names_axes(row: Row, table: Table) -> bool:
-    if row.filled < 2 or (axes := usual.find_axes(row.cells)) is None:
+def _names_axes(row: Row, table: Table, options: Options) -> bool:
+    if row.filled < 2 or not usual.find_axes(row.cells):
         return False
     if row.filled > 2:
         return True
-    # Two names head points, or else a series such as x = 1, 2, 3 with its counts y.
+    # Two names alone head points, but only if pairs of numbers follow, with or without row names.
     below = [other for other in table.rows[: 2 * HEAD] if other.line > row.line and other.filled]
-    if not below or any(len(other.cells) not in (2, len(row.cells)) for other in below):
-        return False
-    first, second = ([number(other.cells[n]) for other in below] for n in (-2, -1))
-    if None in first + second or max(axes) != len(row.cells) - 1:
-        return False
-    steps = np.diff(np.clip(np.array(first), -1e300, 1e300))
-    return not (steps.size and steps[0] > 0 and np.allclose(steps, steps[0]))
+    pairs = [r for r in below if len(r.cells) in (2, 3) and None not in map(number, r.cells[-2:])]
+    return options.row_names is None and 2 * len(pairs) > len(below)
 
 
 def _is_numbers(row: Row) -> bool:

@@ -70,8 +70,20 @@ def choose_columns(
         )
     if value is None:
         others = [n for n in range(len(names)) if n not in {row, col, *filters}]
-        value = _count_column(names, rows, others, options)
+        points = bool(options.bin) or _are_scattered(names, rows, (row, col), options)
+        value = _count_column(names, rows, others, points, options)
     return (row, col), value
+
+
+def _are_scattered(names: list[str], rows: list[Row], axes: Axes, options: Options) -> bool:
+    """Whether the positions are too few to be the cells of the grid that they span."""
+    measured = [
+        n for n in {*axes} if n is not None and usual.key(names[n]) not in usual.NUMBERED_AXES
+    ]
+    if len(measured) < 2 or any(options.step) or options.absent is not None:
+        return False
+    first, second = (column(rows, n) for n in measured)
+    return 4 * len(set(zip(first, second, strict=True))) <= len(set(first)) * len(set(second))
 
 
 def find_wells(names: list[str], rows: list[Row], among: list[int]) -> int | None:
@@ -100,10 +112,25 @@ def _unnamed_axes(
         for n in counters:
             if len(set(columns[n])) == len(rows) and (n in designed or _is_sorted(columns[n])):
                 return (n if as_numbers(columns[n]) else None), None
+        # The transects of several species or sites, one after the other.
+        layers = [n for n in free if not _could_be_axis(names[n], columns[n])]
+        layers = [
+            n for n in layers if number(columns[n][0]) is None or usual.key(names[n]) in usual.KINDS
+        ]
+        along = [n for n in free if n not in layers and (n in counters or free[0] in layers)]
+        for n, layer in itertools.product(along, layers):
+            if usual.key(names[n]) not in usual.COUNTS and is_lattice(
+                columns[n], columns[layer], 4
+            ):
+                return n, None
         varied = [n for n in counters if len(set(columns[n])) > 1]
         if value is not None and not any(n in designed or _is_sorted(columns[n]) for n in varied):
             return None, None
     raise ValueError(axes_question(names, rows, free))
+
+
+def _could_be_axis(name: str, texts: list[str]) -> bool:
+    return usual.key(name) not in usual.KINDS | usual.COUNTS and as_numbers(texts) is not None
 
 
 def _is_sorted(texts: list[str]) -> bool:
@@ -115,7 +142,7 @@ def _is_sorted(texts: list[str]) -> bool:
 def lattice_pairs(names: list[str], rows: list[Row], among: list[int]) -> list[tuple[int, int]]:
     """The likeliest pairs of columns to be (row, col), by their entries and then their names."""
     keys = {n: usual.key(names[n]) for n in among[:_MOST_CANDIDATES]}
-    columns = {n: column(rows, n) for n in keys if keys[n] not in usual.COUNTS}
+    columns = {n: texts for n in keys if _could_be_axis(names[n], texts := column(rows, n))}
     fewest = 4 if len(names) == 3 else 9
     ranks = {}
     for a, b in itertools.combinations(columns, 2):
@@ -124,7 +151,7 @@ def lattice_pairs(names: list[str], rows: list[Row], among: list[int]) -> list[t
         if keys[a] in usual.COLUMNS or keys[b] in usual.ROWS:
             a, b = b, a
         ranks[a, b] = (
-            all(len(set(columns[n])) > 1 and as_numbers(columns[n]) is not None for n in (a, b)),
+            all(len(set(columns[n])) > 1 for n in (a, b)),
             (keys[a] in usual.ROWS) + (keys[b] in usual.COLUMNS),
             sum(keys[n] not in usual.PLACES | usual.TIMES for n in (a, b)),
             sum(number(columns[n][0]) is not None for n in (a, b)),
@@ -148,11 +175,12 @@ def axes_question(names: list[str], rows: list[Row], among: list[int]) -> str:
 
 
 def _count_column(
-    names: list[str], rows: list[Row], others: list[int], options: Options
+    names: list[str], rows: list[Row], others: list[int], points: bool, options: Options
 ) -> int | None:
     keys = {n: usual.key(names[n]) for n in others}
-    if options.bin:  # A point's other numbers are marks, such as a tree's girth.
-        found = [n for n in keys if keys[n] in usual.WEIGHTS]
+    if points:  # A point's other numbers are marks, such as a tree's girth.
+        wanted = usual.WEIGHTS if options.bin else usual.WEIGHTS | usual.COUNTS
+        found = [n for n in keys if keys[n] in wanted]
         if not found:
             return None
     else:
@@ -174,6 +202,8 @@ def value_question(names: list[str], rows: list[Row], choices: list[int], option
     fitting = [n for n in choices if _could_be_values(column(rows, n), options)]
     fitting = [n for n in fitting if usual.key(names[n]) in usual.COUNTS] or fitting
     question = f"which of the columns {listed} holds the counts?"
+    if len(choices) == 1:
+        return f"give {option('value', label(names, choices[0]))}"
     if len(fitting) == 1:
         return f"{question} For the likely one, give {option('value', label(names, fitting[0]))}"
     return f"{question} Name it with {option('value')}"

@@ -4,6 +4,7 @@ import collections
 import itertools
 import re
 from collections.abc import Callable, Sequence
+from datetime import datetime
 
 import numpy as np
 
@@ -17,6 +18,11 @@ INTERVAL = rf"[(\[]({_LIMIT}), ?({_LIMIT})[)\]]"
 _INTERVAL = re.compile(INTERVAL)
 _RANGE = re.compile(r"(\d+(?:\.\d+)?) ?(?:-|–|to) ?(\d+(?:\.\d+)?) ?[a-z]{0,2}")
 _WELLS = [re.compile(r"(A?[A-Z])[-_ :]?0*(\d{1,4})"), re.compile(r"R0*(\d+)[-_ :]?C0*(\d+)")]
+# 01/02/2024 has two readings, so it is left as a name.
+_DATE_FORMS = ["%Y-%m-%d", "%Y/%m/%d", "%d.%m.%Y", "%Y-%m"]
+_DATE_FORMS += [
+    form.format(month) for form in ("%d {} %Y", "{} %d, %Y", "{} %Y") for month in ("%b", "%B")
+]
 _TOLERANCE = 0.05
 """The share of a step by which a rounded coordinate, such as 0.33, may be off."""
 
@@ -26,7 +32,7 @@ def numbered(labels: Sequence[str]) -> list[float] | None:
     values = [number(label) for label in labels]
     if None not in values:
         return values  # type: ignore[return-value]
-    if places := _intervals(labels):
+    if places := _intervals(labels) or _dates(labels):
         return places
     matches = [match for label in labels if (match := _NUMBERED.fullmatch(label))]
     if len(matches) < len(labels) or len({(m[1].lower(), m[3].lower()) for m in matches}) > 1:
@@ -79,9 +85,27 @@ def _intervals(labels: Sequence[str]) -> list[float] | None:
     return [places[pair] for pair in limits]
 
 
+def _dates(labels: Sequence[str]) -> list[float] | None:
+    """The days or months of dates that are evenly spaced, apart from a few gaps."""
+    for form in _DATE_FORMS:
+        try:
+            dates = [datetime.strptime(text.removesuffix(" 00:00:00"), form) for text in labels]
+        except ValueError:
+            continue
+        days = [date.toordinal() for date in dates]
+        months = [12 * date.year + date.month for date in dates]
+        for times in (days, months):
+            gaps = np.diff(np.unique(times))
+            if gaps.size == len(labels) - 1 > 0:
+                step = gaps.min()
+                if not (gaps % step).any() and 2 * (gaps == step).sum() > gaps.size:
+                    return list(map(float, times))
+    return None
+
+
 def counts_cells(label: str) -> bool:
     """Whether such labels stand for neighbours one apart, so that no step is to be inferred."""
-    return bool(lettered([label]) or _INTERVAL.fullmatch(label) or _RANGE.fullmatch(label))
+    return bool(lettered([label]) or _intervals([label]))
 
 
 def is_lattice(first: Sequence[str], second: Sequence[str], fewest: int) -> bool:

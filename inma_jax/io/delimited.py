@@ -15,6 +15,10 @@ _SEPARATORS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", "whitesp
 _COMMENT = re.compile(r"\s*#(?!N/?[AV]\b|[A-Z/0]+[!?]|#*[,;\t|]|\d+[,;\t|])")
 _DECLARATION = re.compile(r'(?i)"?sep=(.)"?\s*')
 _BARE_INTERVAL = re.compile(rf"(?<![^\s,;|]){INTERVAL}(?=(?:[^\"]*\"[^\"]*\")*[^\"]*$)")
+_MONTH = r"(?:jan|feb|m[aä]r|apr|ma[iy]|ju[nl]|aug|sep|o[ck]t|nov|de[cz])[a-z]*\.?"
+_DATE = re.compile(
+    rf"(?i)\b(?:\d\d?\.? {_MONTH}|{_MONTH} \d\d?,?) (?:19|20)\d\d\b(?: [\d:]{{5,8}})?"
+)
 Line = tuple[int, str]
 
 
@@ -97,7 +101,7 @@ def _detect_separator(lines: list[Line]) -> str:
         return named
     votes = dict.fromkeys(_SEPARATORS, 0.0)
     for line in sample:
-        line = line[:1000].rstrip().rstrip(";")
+        line = _DATE.sub("date", line[:1000]).rstrip().rstrip(";")
         scores = {separator: _score(line, separator) for separator in _SEPARATORS}
         best = max(scores, key=lambda separator: scores[separator][0])
         votes[best] += scores[best][1]

@@ -1,6 +1,7 @@
 """From lines with coordinates to a grid."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from inma_jax.io.coordinates import (
 )
 from inma_jax.io.layers import note_unlisted, refuse_repeats, select
 from inma_jax.io.options import Options, option
-from inma_jax.io.points import bin_advice, bin_points, is_scattered, tally
+from inma_jax.io.points import bin_advice, bin_points, tally
 from inma_jax.io.presence import note_digits, presence_digits
 from inma_jax.io.spelling import is_missing, number, parse
 from inma_jax.io.table import Row, Table, some
@@ -55,8 +56,9 @@ def gather(
         indices, spacing = bin_points(table, coordinates, options.bin, indexed)
         shape = checked_shape(indices, np.inf, "")
     else:
-        advice = _points_advice(names, axes, value, options)
-        indices, spacing, shape = _place_cells(table, spanning, axes, advice, options)
+        if value is None:
+            raise ValueError(_no_counts(names, [axis for axis in axes if axis]))
+        indices, spacing, shape = _place_cells(table, spanning, axes, options)
     indices = [index[: len(kept)] for index in indices]
     if value is not None and not options.bin:
         refuse_repeats(table, kept, indices[0] * shape[1] + indices[1], names, [*columns, value])
@@ -144,37 +146,39 @@ def _sparse_step(name: str, values: np.ndarray, options: Options) -> float | Non
     return float(np.gcd.reduce(levels - levels[0])) or None
 
 
-def _points_advice(
-    names: list[str], axes: list[_Axis | None], value: int | None, options: Options
-) -> str:
-    """What to add to a complaint about the coordinates. Raises if the lines are no cells."""
-    given = [axis for axis in axes if axis]
-    measured = given and all(usual.key(axis.name) not in usual.NUMBERED_AXES for axis in given)
-    if value is None:
-        if not given:
-            raise ValueError(f"no column is left for the counts among {some(names, 30)}")
-        how = (
-            bin_advice([axis.values for axis in given]) if measured else f"give {option('bin', 1)}"
+def _no_counts(names: list[str], axes: list[_Axis]) -> str:
+    """The question for lines that have coordinates and no evident count."""
+    listed = some(filter(None, names), 30)
+    spare = [name for name in names if name and name not in [axis.name for axis in axes]]
+    places = len(set(zip(*(axis.texts for axis in axes), strict=True)))
+    full = axes and places == len(axes[0].texts) == math.prod(len({*a.texts}) for a in axes)
+    if not axes or (full and spare):
+        return f"none of the columns {listed} holds counts, or Y and N for presence and absence"
+    question = f"the columns {listed} have coordinates but no evident counts"
+    steps = np.diff(axes[-1].values / 2)
+    if len(axes) == 2 and not spare and steps.size > 1 and 0 < steps.min() == steps.max():
+        return (
+            f"{question}. If {axes[0].name} holds counts along {axes[1].name}, give "
+            f"{option('value', axes[0].name)}; for points, {option('bin')}"
         )
-        spare = f". If a column holds counts, name it with {option('value')}"
-        raise ValueError(
-            f"the columns {some(names, 30)} have coordinates but no counts. If each line is a "
-            f"point, {how}" + spare * (len(names) > len(given))
-        )
-    if not measured or any(options.step) or any(axis.step and axis.step == 1 for axis in given):
-        return ""
-    advice = f"each line is a point, {bin_advice([axis.values for axis in given])}"
-    guessed = options.value is None and usual.key(names[value]) not in usual.WEIGHTS | usual.COUNTS
-    if guessed and options.absent is None and is_scattered([axis.texts for axis in given]):
-        raise ValueError(
-            f"the coordinates {given[1].name} and {given[0].name} are scattered, unlike those of "
-            f"cells. If {advice}. If they are cells, name their counts with {option('value')}"
-        )
-    return f". If {advice}"
+    how = (
+        bin_advice([axis.values for axis in axes])
+        if _are_distances(axes)
+        else f"give {option('bin', 1)}"
+    )
+    value = f". If a column holds the counts of cells, name it with {option('value')}"
+    return f"{question}. If each line is a point, {how}" + value * bool(spare)
+
+
+def _are_distances(axes: list[_Axis]) -> bool:
+    return any(
+        usual.key(axis.name) not in usual.NUMBERED_AXES and number(axis.texts[0]) is not None
+        for axis in axes
+    )
 
 
 def _place_cells(
-    table: Table, rows: list[Row], axes: list[_Axis | None], advice: str, options: Options
+    table: Table, rows: list[Row], axes: list[_Axis | None], options: Options
 ) -> tuple[list[np.ndarray], list[str], tuple[int, int]]:
     """Each line's row and column, the words for their steps, and the grid's shape."""
     indices, spacing, strays = [np.zeros(len(rows), int)] * 2, ["", ""], [(0, "")]
@@ -195,5 +199,9 @@ def _place_cells(
         trusted = any(options.step) or options.absent is not None
         shape = checked_shape(indices, np.inf if trusted else len(rows), max(strays)[1])
     except ValueError as error:
-        raise ValueError(f"{error}{advice}") from None
+        given = [axis for axis in axes if axis]
+        if any(options.step) or not _are_distances(given):
+            raise
+        advice = bin_advice([axis.values for axis in given])
+        raise ValueError(f"{error}. If each line is a point, {advice}") from None
     return indices, spacing, shape

@@ -80,7 +80,8 @@ def refuse_repeats(
         listed = some([label(names, n) for n in choices], 30)
         advice = f"If one of the columns {listed} tells grids apart, choose with {option('where')}"
     else:
-        advice = f"Remove one, or add up the lines in each square with {option('bin')}"
+        summed = "" if used[2] is None else f" and {option('value', label(names, used[2]))}"
+        advice = f"Remove one, or add up the lines of each square with {option('bin')}{summed}"
     raise ValueError(f"{table.at(second)} repeats the cell of {table.at(first)} ({cell}). {advice}")
 
 

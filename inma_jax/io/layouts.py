@@ -4,7 +4,7 @@ import itertools
 import re
 
 from inma_jax.io import names as usual
-from inma_jax.io.columns import axes_question, column, find_wells, value_question
+from inma_jax.io.columns import axes_question, column, find_wells, lattice_pairs, value_question
 from inma_jax.io.coordinates import is_lattice, lettered, numbered
 from inma_jax.io.options import Options, option
 from inma_jax.io.spelling import number
@@ -34,6 +34,17 @@ def has_cell_lines(table: Table, header: Row | None, rows: list[Row], options: O
     columns = [column(rows, n) for n in range(min(width, 6))]
     for a, b in itertools.combinations(range(len(columns)), 2):
         if is_lattice(columns[a], columns[b], 4 if (width, b) == (3, 1) else 9):
+            if (
+                header
+                and not lattice_pairs(names, rows, [*range(width)])
+                and (
+                    any(
+                        number(columns[n][0]) is None or usual.key(names[n]) in usual.KINDS
+                        for n in (a, b)
+                    )
+                )
+            ):
+                return True  # A column of words is no matrix's, and tells transects apart.
             question = axes_question(names, rows, [*range(width)])
             raise ValueError(f"from {table.at(rows[0])} on, {question}; {_MATRIX}")
     return False
@@ -54,9 +65,10 @@ def refuse_variables(
     if not telling and (not listed or _are_positions([names[n] for n in shown])):
         return
     measured = [n for n in shown if n not in designed] or shown
+    points = f"for points, {option('bin')}; " * (len(shown) == 2 and not (left and names[0]))
     raise ValueError(
         f"{table.at(header)} names different things, and not the columns of a grid. For one line "
-        f"a cell, {value_question(names, rows, measured, options)}; {_MATRIX}"
+        f"a cell, {value_question(names, rows, measured, options)}; {points}{_MATRIX}"
     )
 
 

@@ -27,7 +27,12 @@ def read_matrix(
         f"to pass over lines at the top give {option('skip')}, and if the fields are split "
         f"wrongly, {option('separator')}",
     )
-    left = int(has_row_names(table, header, rows, options))
+    try:
+        left = int(has_row_names(table, header, rows, options))
+    except ValueError:
+        if header is not None and options.layout is None:  # The larger question comes first.
+            refuse_variables(table, header, rows, 1, options)
+        raise
     if header is not None and options.layout is None:
         left = _count_index_columns(header, rows, left)
         refuse_variables(table, header, rows, left, options)

@@ -9,7 +9,7 @@ ROWS = {"row", "rows", "zeile", "reihe", "fila", "ligne", "rij", "riga", "linha"
 COLUMNS = {"col", "cols", "column", "columns", "spalte", "columna", "colonne", "kolom"}
 COLUMNS |= {"colonna", "coluna"}
 _X_FORMS = "g# p# #m #cm #mm #km #um #utm utm# point# pos# coord# #position #coordinate #loc"
-_X_FORMS += " location# centroid# #centroid center# #center centre# #centre"
+_X_FORMS += " location# centroid# #centroid center# #center centre# #centre #bin #cut cut#"
 AXES: list[tuple[set[str], set[str]]] = [
     (ROWS, COLUMNS),
     (ROWS, {"range"}),

@@ -30,7 +30,8 @@ def bin_points(
         last = np.floor(exact.max()) if cornered else max(np.ceil(exact.max()) - 1, first)
         squares[axis] = np.minimum(np.floor(exact), last) - first
         low, high = (starts[axis] + edge * sides[axis] for edge in (first, last + 1))
-        words[axis] = f" in steps of {sides[axis]:g} from {low + 0.0:.12g} to {high:.12g}"
+        words[axis] = f" in steps of {sides[axis]:g} from {low + 0.0:.12g}"
+        words[axis] += f" to {high:.12g}" * (not pooled)
     rows, cols = (float(index.max()) + 1 for index in squares)
     side = option("bin", sides[0] if sides[0] == sides[1] else sides)
     check_size(rows * cols, f"{side} makes the grid {rows:,.9g} × {cols:,.9g}")
@@ -50,12 +51,6 @@ def tally(
     return grid.reshape(shape)
 
 
-def is_scattered(columns: list[list[str]]) -> bool:
-    """Whether the positions are too few to be the cells of the grid that they span."""
-    places = len(set(zip(*columns, strict=True)))
-    return len(columns) == 2 and 4 * places <= math.prod(len(set(texts)) for texts in columns)
-
-
 def bin_advice(coordinates: list[np.ndarray]) -> str:
     """How to count these points, with a round side that puts a few in each square."""
     spans = [span for values in coordinates if 0 < (span := float(np.ptp(values))) < 1e150]
@@ -70,9 +65,15 @@ def bin_advice(coordinates: list[np.ndarray]) -> str:
 
 def _in_sides(values: np.ndarray, start: float, side: float) -> np.ndarray:
     """Distances in sides, where 0.3 is on the third edge of 0.1 although 0.3 / 0.1 < 3."""
-    with np.errstate(over="ignore"):
-        exact = np.clip((values - start) / side, -1e150, 1e150)
-        slack = 4 * np.finfo(float).eps * (np.abs(values) + abs(start)) / side
+    largest = float(np.abs(values).max())
+    if largest > 1e14 * side:  # Beyond this, floats cannot tell one square from the next.
+        check_size(
+            (float(values.max()) - float(values.min())) / side,
+            f"{option('bin', side)} cuts the area very finely",
+        )
+        raise ValueError(f"{option('bin', side)} is too small beside the coordinate {largest:g}")
+    exact = values / side - start / side
+    slack = 4 * np.finfo(float).eps * (np.abs(values) / side + abs(start) / side)
     return np.where(np.abs(exact - np.round(exact)) <= slack, np.round(exact), exact)
 
 

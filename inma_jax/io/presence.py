@@ -4,16 +4,16 @@ from collections.abc import Iterable
 
 from inma_jax.io.names import DESIGN, INDEXES, key
 from inma_jax.io.options import Options
-from inma_jax.io.spelling import is_missing
+from inma_jax.io.spelling import is_missing, number
 from inma_jax.io.table import HEAD, Row, Table
 
 _PAIRS = (
-    "y/n yes/no true/false t/f present/absent presence/absence p/a positive/negative pos/neg +/- "
+    "y/n yes/no true/false present/absent t/f presence/absence p/a positive/negative pos/neg +/- "
     "ja/nein j/n ja/nee oui/non sí/no si/no sim/não wahr/falsch vrai/faux verdadero/falso"
 )
 _SPELLINGS = [dict(zip(pair.split("/"), "10", strict=True)) for pair in _PAIRS.split()]
-_PLAIN = {word: digit for spelling in _SPELLINGS[:3] for word, digit in spelling.items()}
-"""These mean the same whatever stands beside them."""
+_PLAIN = {word: digit for spelling in _SPELLINGS[:4] for word, digit in spelling.items()}
+"""These need no partner, where a lone F or A could stand for anything."""
 
 
 def presence_digits(texts: Iterable[str], options: Options) -> dict[str, str]:
@@ -27,11 +27,12 @@ def presence_digits(texts: Iterable[str], options: Options) -> dict[str, str]:
     words = [text for text in distinct if (signs and text == "-") or not is_missing(text, options)]
     lowered = {word.casefold() for word in words}
     for spelling in _SPELLINGS:
-        if lowered == spelling.keys():
-            return {word: spelling[word.casefold()] for word in words}
-    # A lone F or A could stand for anything.
-    plain = _PLAIN | {"present": "1", "absent": "0"}
-    return {word: plain[word.casefold()] for word in words} if lowered <= plain.keys() else {}
+        # One stray word is kept for the message that says it is no number.
+        if lowered >= spelling.keys() and len(lowered - {*spelling, "0", "1"}) <= 1:
+            return {
+                word: spelling[word.casefold()] for word in words if word.casefold() in spelling
+            }
+    return {word: _PLAIN[word.casefold()] for word in words} if lowered <= _PLAIN.keys() else {}
 
 
 def note_digits(table: Table, digits: dict[str, str]) -> None:
@@ -47,9 +48,10 @@ def spell_matrix_in_digits(table: Table, options: Options) -> None:
         return row.cells[1:] or row.cells
 
     def is_presence(row: Row) -> bool:
-        header = len(row.cells) > 1 and row.cells[0] and key(row.cells[0]) in INDEXES | DESIGN
-        words = {text.casefold() for text in values(row) if not is_missing(text, options)}
-        return not header and row.filled > 0 and words <= known
+        header = len(row.cells) > 1 and key(row.cells[0]) in (INDEXES | DESIGN) - {""}
+        words = [text.casefold() for text in values(row) if not is_missing(text, options)]
+        mostly = 2 * sum(word in known for word in words) > len(words) or not words
+        return mostly and not header and row.filled > 0 and all(number(w) is None for w in words)
 
     known = {word for spelling in _SPELLINGS for word in spelling}
     head = [row for row in table.rows[:HEAD] if row.filled]

@@ -14,16 +14,6 @@ HOLED = [[5, nan, 3], [2, 7, 2]]
 CELLS = "1,1,5/1,2,0/1,3,3/2,1,2/2,2,7/2,3,2"
 
 
-@pytest.fixture
-def write(tmp_path):
-    def write(text, encoding="utf-8"):
-        path = tmp_path / "grid.csv"
-        path.write_bytes(text.replace("/", "\n").replace("÷", "/").encode(encoding))
-        return path
-
-    return write
-
-
 CLEAR = [
     ("5,0,3/2,7,2", GRID),
     ("5, 0, 3/2, 7, 2/", GRID),
