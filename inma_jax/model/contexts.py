@@ -67,6 +67,13 @@ def concretely() -> Iterator[None]:
         yield
 
 
+def eagerly(tree: Any) -> contextlib.AbstractContextManager[Any]:
+    """Compute at once whatever does not depend on the tracers in `tree`, where JAX can."""
+    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree)):
+        return concretely()
+    return contextlib.nullcontext() if in_shard_map() else jax.ensure_compile_time_eval()
+
+
 def in_shard_map() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
 

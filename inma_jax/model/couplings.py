@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from inma_jax.model.checks import Requirement
+from inma_jax.model.contexts import standard_promotion
 
 
 class Stages(NamedTuple):
@@ -49,6 +50,7 @@ class Coupling:
         patterns, weights = self._weighted_patterns(beta)
         return jnp.einsum("n,na,nb->ab", weights, patterns, patterns, precision="highest")[a, b]
 
+    @standard_promotion
     def pgf(self, beta: Array, u: Array) -> Array:
         """``E Π u_a^Z_a`` for one vector `u` with an entry a position."""
         patterns, weights = self._weighted_patterns(beta)
@@ -127,6 +129,7 @@ class Independence(_ByPosition):
     def pair_probability(self, beta: Array, a: Any, b: Any) -> Array:
         return beta[a] * beta[b]
 
+    @standard_promotion
     def pgf(self, beta: Array, u: Array) -> Array:
         return jnp.prod(1 + beta * (u - 1))
 
@@ -143,6 +146,7 @@ class Spread(_ByPosition):
     def pair_probability(self, beta: Array, a: Any, b: Any) -> Array:
         return jnp.zeros(np.shape(a), beta.dtype)
 
+    @standard_promotion
     def pgf(self, beta: Array, u: Array) -> Array:
         return 1 + jnp.sum(beta * (u - 1))
 

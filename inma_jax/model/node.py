@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from inma_jax.model.checks import Requirement, enforce, is_traced
-from inma_jax.model.contexts import concretely, standard_promotion
+from inma_jax.model.contexts import eagerly, standard_promotion
 
 
 class Node:
@@ -62,8 +62,7 @@ class Node:
     def check(self) -> None:
         """Raise a ValueError if a concrete parameter is out of range."""
         host = jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), self)
-        at_once = jax.ensure_compile_time_eval if is_traced(self) else concretely
-        with np.errstate(all="ignore"), at_once():
+        with np.errstate(all="ignore"), eagerly(self):
             enforce(host.requirements())
 
     @standard_promotion

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from inma_jax.model.contexts import vary_over
+from inma_jax.model.contexts import any_sharding, vary_over
 from inma_jax.sampling.philox import is_key, is_philox, philox, portable
 
 WORDS_PER_COUNTER = 4
@@ -47,7 +47,7 @@ def _two_words(key: Array) -> Array:
 
 
 # Under `vmap`, the rbg generators draw everything from the first key.
-_two_words_key_by_key = jax.jit(jax.custom_batching.sequential_vmap(_two_words))
+_two_words_key_by_key = jax.jit(any_sharding(jax.custom_batching.sequential_vmap(_two_words)))
 
 
 def cell_words(cells: Cells, stream: Any) -> Array:

@@ -32,6 +32,9 @@ even = inma.simulate(key, model, (6, 9), 12)
 assert len(even.sharding.device_set) == 3
 corner, bits = inma.monte_carlo(key, model, (6, 9), lambda k, x: (x[0], jax.random.bits(k)), 11)
 fields = inma.simulate(key, model, (6, 9), 11)
+keys = inma.monte_carlo(key, model, (6, 9), lambda k, x: {"key": k}, 11)["key"]
+assert keys.shape == (11,) and jax.random.key_impl(keys) == "philox4x32"
+np.testing.assert_array_equal(jax.vmap(jax.random.bits)(keys), bits)
 np.savez(out, fields=fields, corner=corner, bits=bits, beta=inma.fit(even, (0, 1)).model.beta)
 """
 

@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from inma_jax.model.checks import Requirement, non_negative, probability
+from inma_jax.model.contexts import standard_promotion
 from inma_jax.model.innovations.base import Draws, Innovations, counts_from
 from inma_jax.model.innovations.wide import Wide, complement_power, running_product, wide
 from inma_jax.model.saddle_point import log_binomial
@@ -38,6 +39,7 @@ class Binomial(Innovations):
     def variance(self) -> Array:
         return self.mean * (1 - self.prob)
 
+    @standard_promotion
     def pgf(self, u: Array) -> Array:
         step = self.prob * (u - 1)
         # The logarithm is exact for many trials; only a whole power exists left of zero.

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from inma_jax.model import loops
 from inma_jax.model.checks import Requirement, distribution, non_negative
+from inma_jax.model.contexts import standard_promotion
 from inma_jax.model.innovations.base import Draws, Innovations, counts_from
 from inma_jax.model.innovations.taylor import polynomial_taylor
 from inma_jax.model.innovations.wide import Wide, join, wide, wide_exp
@@ -50,6 +51,7 @@ class CompoundPoisson(Innovations):
     def variance(self) -> Array:
         return jnp.sum(self._cluster_rates * self._jumps**2, axis=-1)
 
+    @standard_promotion
     def pgf(self, u: Array) -> Array:
         return jnp.exp(self._log_pgf(u - 1))
 

@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from inma_jax.model.checks import Requirement, non_negative, positive
+from inma_jax.model.contexts import standard_promotion
 from inma_jax.model.innovations.base import Draws, Innovations, counts_from
 from inma_jax.model.innovations.taylor import Panjer
 from inma_jax.model.saddle_point import log_negative_binomial
@@ -31,6 +32,7 @@ class NegativeBinomial(Innovations):
     def variance(self) -> Array:
         return self.mean + self.mean**2 / self.size
 
+    @standard_promotion
     def pgf(self, u: Array) -> Array:
         return jnp.exp(-self.size * jnp.log1p(self.mean / self.size * (1 - u)))
 

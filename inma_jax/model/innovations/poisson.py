@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from inma_jax.model.checks import Requirement, non_negative
+from inma_jax.model.contexts import standard_promotion
 from inma_jax.model.innovations.base import Draws, Innovations, counts_from
 from inma_jax.model.innovations.taylor import Panjer
 from inma_jax.model.saddle_point import log_poisson
@@ -30,6 +31,7 @@ class Poisson(Innovations):
     def variance(self) -> Array:
         return self.mean
 
+    @standard_promotion
     def pgf(self, u: Array) -> Array:
         return jnp.exp(self.mean * (u - 1))
 

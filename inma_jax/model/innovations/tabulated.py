@@ -8,6 +8,7 @@ from jax import Array
 from jax.scipy.special import logsumexp
 
 from inma_jax.model.checks import Requirement, distribution
+from inma_jax.model.contexts import standard_promotion
 from inma_jax.model.innovations.base import Draws, Innovations, counts_from
 from inma_jax.model.innovations.taylor import polynomial_taylor
 from inma_jax.model.innovations.wide import Wide
@@ -42,6 +43,7 @@ class Tabulated(Innovations):
     def variance(self) -> Array:
         return jnp.sum(self._weights * (self._counts - self.mean[..., None]) ** 2, axis=-1)
 
+    @standard_promotion
     def pgf(self, u: Array) -> Array:
         return jnp.polyval(self._weights[::-1], u)
 

@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from inma_jax.model.checks import Requirement, non_negative, probability
+from inma_jax.model.contexts import standard_promotion
 from inma_jax.model.innovations.base import Draws, Innovations, counts_from
 from inma_jax.model.innovations.poisson import Poisson
 from inma_jax.model.innovations.wide import Wide, add, wide
@@ -36,6 +37,7 @@ class ZeroInflatedPoisson(Innovations):
     def variance(self) -> Array:
         return self.mean * (1 + self.zero_prob * self.rate)
 
+    @standard_promotion
     def pgf(self, u: Array) -> Array:
         return self.zero_prob + (1 - self.zero_prob) * jnp.exp(self.rate * (u - 1))
 
