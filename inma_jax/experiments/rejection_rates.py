@@ -16,6 +16,7 @@ from inma_jax.inference.dependence.sample import as_seed
 from inma_jax.inference.dependence.significance import as_permutations, rejects, run_checks
 from inma_jax.inference.grids import Grid
 from inma_jax.model.checks import Requirement, as_floats, enforce, is_traced
+from inma_jax.model.contexts import standard_promotion
 from inma_jax.model.fields import Model
 from inma_jax.sampling.simulation import as_replicates, as_shape
 from inma_jax.sampling.streaming import hashable, monte_carlo
@@ -36,6 +37,7 @@ class PowerResult(NamedTuple):
     """How many p-values were NaN. These count as not rejecting."""
 
 
+@standard_promotion
 def power(
     key: Array,
     model: Model,
@@ -85,7 +87,7 @@ def power(
     result = _summarise(rejections, undefined, drawn, level, float(replicates))
     if not is_traced(result) and (most := int(result.undefined.max())):
         message = f"statistic gave NaN for {most:,} of {replicates:,} fields, which do not reject"
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
     return result
 
 

@@ -23,6 +23,7 @@ from inma_jax.experiments.outputs import FIRST_VERSION, Output, Paths, output_pa
 from inma_jax.experiments.study import Study, StudySource, read_study
 from inma_jax.experiments.table import RESULTS_FORMAT, as_cell, table_bytes
 from inma_jax.model.checks import float_dtype
+from inma_jax.model.contexts import standard_promotion
 from inma_jax.sampling.boxes import block_cells
 from inma_jax.sampling.progress import progress_bar
 
@@ -40,6 +41,7 @@ class StudyResult(NamedTuple):
     """The replicates of a test or an estimator that this call ran, not counting those it found."""
 
 
+@standard_promotion
 def run_study(
     study: StudySource,
     out: str | os.PathLike[str] | None = None,
@@ -204,6 +206,6 @@ def _publish(
         warnings.warn(
             f"{paths.table} is complete, but its curves need matplotlib: run "
             "`pip install matplotlib`, then the study again, which repeats no work",
-            stacklevel=5,
+            stacklevel=6,
         )
     return written

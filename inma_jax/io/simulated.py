@@ -11,6 +11,7 @@ from jax import Array
 
 from inma_jax.atomic import atomic_path
 from inma_jax.experiments.settings import require_one_field
+from inma_jax.model.contexts import standard_promotion
 from inma_jax.model.fields import INAR, Model
 from inma_jax.sampling.boxes import Shape, draw_box, even_share, prepare
 from inma_jax.sampling.progress import progress_bar
@@ -21,6 +22,7 @@ _TILE_CELLS = 2**23
 _DTYPE = np.dtype("<i4")
 
 
+@standard_promotion
 def simulate_to_file(
     key: Array,
     model: Model,

@@ -3,7 +3,10 @@
 import contextlib
 import errno
 import os
+import tomllib
 
+import jax
+import numpy as np
 import pytest
 
 import inma_jax as inma
@@ -98,3 +101,20 @@ def test_a_mount_without_locks_works_with_a_warning(tmp_path, monkeypatch, code)
         for left in (400, 0):
             with pytest.warns(UserWarning, match="no file locks.*one at a time"):
                 assert inma.run_study(folder / "s.toml", picture=False).computed == left
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("setting", ["strict promotion", "mesh"])
+def test_jax_settings_change_no_result(tmp_path, setting):
+    def results():
+        key, model = jax.random.key(0), inma.INMA([[1.0, 0.5]], inma.Poisson(2.0))
+        tests = ["acf", lambda key, x: x.sum() > 260]
+        rates = inma.power(key, model, (8, 11), tests, 40, [0.05, 0.5], permutations=19)
+        inma.simulate_to_file(key, model, (8, 11), tmp_path / "x.npy")
+        rows = inma.run_study(tomllib.loads(TOML)).rows
+        return rates.rejections.tolist(), np.load(tmp_path / "x.npy").tolist(), rows
+
+    mesh = jax.make_mesh((jax.device_count(),), ("d",))
+    with jax.set_mesh(mesh) if setting == "mesh" else jax.numpy_dtype_promotion("strict"):
+        found = results()
+    assert found == results()

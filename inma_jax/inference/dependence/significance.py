@@ -14,6 +14,8 @@ from inma_jax.inference.dependence.sample import Sample, as_seed, prepare, read_
 from inma_jax.inference.dependence.scores import Score
 from inma_jax.inference.grids import Grid
 from inma_jax.model.checks import as_int
+from inma_jax.model.contexts import any_sharding, standard_promotion
+from inma_jax.model.loops import fori_loop
 from inma_jax.sampling.words import statistic_keys
 
 # Arrangements with the same statistic must count as ties, however their sums round.
@@ -34,6 +36,7 @@ class DependenceResult(NamedTuple):
     """The statistic's variance for i.i.d. cells."""
 
 
+@standard_promotion
 def dependence_test(
     key: Array, x: Any, statistic: str, lag: Any = (1, 1), *, permutations: int | None = None
 ) -> DependenceResult:
@@ -77,6 +80,7 @@ def rejects(p_value: Any, level: Any, permutations: int | None) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
+@any_sharding
 def _test_fields(
     seed: Array, grid: Grid, ranks: Array, checks: tuple[Check, ...], permutations: int | None
 ) -> list[DependenceResult]:
@@ -115,7 +119,7 @@ def _permutation_p_values(
         distances = jnp.stack([check.score(shuffled, check.lags).distance for check in checks])
         return extreme + (distances >= threshold)
 
-    extreme = jax.lax.fori_loop(0, permutations, count, jnp.ones(len(checks), jnp.int32))
+    extreme = fori_loop(0, permutations, count, jnp.ones(len(checks), jnp.int32))
     return _share(extreme, permutations + 1)
 
 
