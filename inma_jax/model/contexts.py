@@ -48,7 +48,8 @@ def any_sharding(function: Callable[..., Result]) -> Callable[..., Result]:
             return function(*arguments)
 
         def of_arrays(traced: dict[int, Any]) -> Result:
-            return function(*structure.unflatten(traced.get(i, x) for i, x in enumerate(leaves)))
+            merged = [traced.get(i, x) for i, x in enumerate(leaves)]
+            return function(*jax.tree.unflatten(structure, merged))
 
         with jax.sharding.use_abstract_mesh(mesh):
             placed = jax.sharding.auto_axes(of_arrays, axes=mesh.explicit_axes)

@@ -70,8 +70,8 @@ def prepare(model: Model, burn_in: Any = None) -> Recipe:
     return Recipe(method, burn_in)
 
 
-@standard_promotion
 @functools.partial(jax.jit, static_argnums=(0, 1))
+@standard_promotion
 @any_sharding
 def draw_box(recipe: Recipe, shape: Shape, model: Model, seed: Array, start: Array) -> Array:
     """The counts from `start` = (replicate, row, column) on, whose column is a multiple of 4."""

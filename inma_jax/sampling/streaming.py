@@ -158,7 +158,7 @@ def _merge_leading(x: Array) -> Array:
     return x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])
 
 
-def _to_host(x: Array) -> Any:
+def _to_host(x: Any) -> Any:
     if is_traced(x):
         return x
     if is_key(x):  # By way of the host, so that it is no longer bound to its devices.
