@@ -6,7 +6,7 @@ import numpy as np
 
 from inma_jax.io import names as usual
 from inma_jax.io.columns import choose_columns
-from inma_jax.io.coordinates import split_wells
+from inma_jax.io.coordinates import is_well
 from inma_jax.io.gathering import gather
 from inma_jax.io.layers import select
 from inma_jax.io.options import Options, option
@@ -29,12 +29,14 @@ def find_header(table: Table, options: Options) -> Row | None:
 
 
 def _names_axes(row: Row, table: Table, options: Options) -> bool:
+    below = [other for other in table.rows[: 2 * HEAD] if other.line > row.line and other.filled]
+    if row.filled == 2 and usual.key(row.cells[0]) in usual.WELLS and options.row_names is None:
+        return any(is_well(other.cells[0]) for other in below)
     if row.filled < 2 or not usual.find_axes(row.cells):
         return False
     if row.filled > 2:
         return True
     # Two names alone head points, but only if pairs of numbers follow, with or without row names.
-    below = [other for other in table.rows[: 2 * HEAD] if other.line > row.line and other.filled]
     pairs = [r for r in below if len(r.cells) in (2, 3) and None not in map(number, r.cells[-2:])]
     return options.row_names is None and 2 * len(pairs) > len(below)
 
@@ -59,7 +61,7 @@ def read_cell_lines(
     """The grid, and how it was laid out. `rows` are those below the header."""
     rows = [row for row in rows if row.filled]
     asides = [row for row in rows if _is_aside(row, header, options)]
-    numeric = [sum(number(cell) is not None for cell in row.cells) for row in rows[:2]]
+    numeric = [sum(number(c) is not None or is_well(c) for c in row.cells) for row in rows[:2]]
     if header and numeric[:1] == [0] and numeric[-1] > 1 and rows[0] not in asides:
         asides.insert(0, rows[0])  # Units.
     table.note_skipped("units, notes, totals or a repeated header", asides)
@@ -93,7 +95,7 @@ def _with_merged_labels(
 
 def _is_aside(row: Row, header: Row | None, options: Options) -> bool:
     first = row.cells[0] or next(filter(None, row.cells))
-    if first.isdigit() or not is_word(first, options) or split_wells([first]):
+    if first.isdigit() or not is_word(first, options) or is_well(first):
         return False
     if header is not None and row.cells == header.cells:
         return True

@@ -4,11 +4,11 @@ import itertools
 from typing import Any
 
 from inma_jax.io import names as usual
-from inma_jax.io.coordinates import as_numbers, is_lattice, split_wells
+from inma_jax.io.coordinates import as_numbers, is_lattice, is_well, split_wells
 from inma_jax.io.options import Options, option
 from inma_jax.io.presence import presence_digits
 from inma_jax.io.spelling import is_missing, number, value_fault
-from inma_jax.io.table import Row, some
+from inma_jax.io.table import HEAD, Row, some
 
 Axes = tuple[int | None, int | None]
 """The columns of the row and of the column. They are the same one for wells such as A1."""
@@ -53,7 +53,7 @@ def choose_columns(
     filters = {find_column("where", name, names) for name in options.where or ()}
     pair = usual.find_axes(["" if n == value else name for n, name in enumerate(names)])
     free = [n for n in range(len(names)) if n != value and n not in filters and names[n]]
-    if pair is None and options.bin and len(free) > 1 and (len(free) == 2 or not named):
+    if pair is None and options.bin and (len(free) == 2 or (len(free) == 3 and not named)):
         pair = free[1], free[0]  # Points are written as x, y.
     elif not named and len(names) == 3 and value not in (0, 1):
         pair = 0, 1
@@ -63,7 +63,12 @@ def choose_columns(
         given = row if col is None else col
         other = pair[0] if given == pair[1] or (row is None and given != pair[0]) else pair[1]
         row, col = (given, other) if col is None else (other, given)
-    same = row is not None and row == col and not split_wells(column(rows, row))
+    same = (
+        row is not None
+        and row == col
+        and not is_well(rows[0].cells[row])
+        and find_wells(names, rows, [row]) is None
+    )
     if same or (value is not None and value in (row, col)):
         raise ValueError(
             f"{option('row')}, {option('col')} and {option('value')} must be different columns"
@@ -89,7 +94,11 @@ def _are_scattered(names: list[str], rows: list[Row], axes: Axes, options: Optio
 def find_wells(names: list[str], rows: list[Row], among: list[int]) -> int | None:
     """The column of positions such as A1 and B12."""
     for n in sorted(among, key=lambda n: usual.key(names[n]) not in usual.WELLS):
-        if wells := split_wells(column(rows, n)):
+        # A line of totals or a "blank" must not hide the plate.
+        texts = column(rows, n)
+        if 4 * sum(map(is_well, texts[:HEAD])) < 3 * len(texts[:HEAD]):
+            continue
+        if wells := split_wells(list(filter(is_well, texts))):
             sides = [len(set(axis)) for axis in wells]
             full = min(sides) > 1 and 2 * len(set(zip(*wells, strict=True))) > sides[0] * sides[1]
             if full or usual.key(names[n]) in usual.WELLS:
@@ -126,7 +135,10 @@ def _unnamed_axes(
         varied = [n for n in counters if len(set(columns[n])) > 1]
         if value is not None and not any(n in designed or _is_sorted(columns[n]) for n in varied):
             return None, None
-    raise ValueError(axes_question(names, rows, free))
+    question = axes_question(names, rows, free)
+    if options.bin or options.absent is not None:
+        question += ". If it is a matrix, leave out bin and absent"
+    raise ValueError(question)
 
 
 def _could_be_axis(name: str, texts: list[str]) -> bool:

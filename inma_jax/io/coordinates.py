@@ -55,6 +55,10 @@ def as_numbers(texts: Sequence[str]) -> list[float] | None:
     return list(map(dict(zip(labels, values, strict=True)).__getitem__, texts))
 
 
+def is_well(text: str) -> bool:
+    return any(pattern.fullmatch(text.upper()) for pattern in _WELLS)
+
+
 def split_wells(texts: Sequence[str]) -> tuple[list[str], list[str]] | None:
     """The rows and the columns in positions such as those of a plate, or None.
 

@@ -13,15 +13,17 @@ from inma_jax.io.coordinates import (
     checked_shape,
     counts_cells,
     farthest,
+    is_well,
     positions,
     split_wells,
 )
-from inma_jax.io.layers import note_unlisted, refuse_repeats, select
+from inma_jax.io.layers import note_pooled, note_unlisted, refuse_repeats, select
 from inma_jax.io.options import Options, option
 from inma_jax.io.points import bin_advice, bin_points, tally
 from inma_jax.io.presence import note_digits, presence_digits
 from inma_jax.io.spelling import is_missing, number, parse
 from inma_jax.io.table import Row, Table, some
+from inma_jax.lattice import STAGGERED, is_staggered
 
 
 class _Axis(NamedTuple):
@@ -47,9 +49,6 @@ def gather(
     spanning = kept + others if filling else kept
     axes = _read_axes(table, names, spanning, columns, options)
 
-    values = np.ones(len(kept))
-    if value is not None and options.bin:
-        values = _read_values(table, names, kept, value, options)
     if options.bin:
         indexed = all(usual.key(names[n]) in usual.NUMBERED_AXES for n in used)
         coordinates = [axis and axis.values for axis in axes]
@@ -60,18 +59,27 @@ def gather(
             raise ValueError(_no_counts(names, [axis for axis in axes if axis]))
         indices, spacing, shape = _place_cells(table, spanning, axes, options)
     indices = [index[: len(kept)] for index in indices]
-    if value is not None and not options.bin:
+    if options.bin:
+        note_pooled(table, kept, names)
+    else:
         refuse_repeats(table, kept, indices[0] * shape[1] + indices[1], names, [*columns, value])
-        values = _read_values(table, names, kept, value, options)
+    values = (
+        np.ones(len(kept)) if value is None else _read_values(table, names, kept, value, options)
+    )
     empty = options.absent if options.absent is not None else 0.0 if options.bin else np.nan
     grid = tally(values, indices, shape, empty)
 
-    if not filling and used:
+    listed = np.zeros(shape, bool)
+    listed[tuple(indices)] = True
+    if not options.bin and not others and is_staggered(listed):
+        if np.isfinite(empty):  # The grid no longer shows it.
+            table.caution(f"{option('absent')} fills places that may be no cells: {STAGGERED}")
+    elif not filling and used:
         places = [{tuple(row.cells[n] for n in used) for row in part} for part in (others, kept)]
         note_unlisted(table, values, grid.size - len(kept), len(places[0] - places[1]), options)
     elif options.absent is not None:
         table.notes.append(f"a cell with no {table.unit} holds {options.absent:g}")
-    if options.bin and any("lat" in usual.key(names[n]) for n in used):
+    if options.bin and any(usual.key(names[n]).endswith(("lat", "latitude")) for n in used):
         table.notes.append("squares in degrees are narrower than they are tall, off the equator")
     return grid, _describe(table, names, axes, spacing, value, options)
 
@@ -114,7 +122,13 @@ def _read_axes(
 ) -> list[_Axis | None]:
     wells = None
     if columns[0] is not None and columns[0] == columns[1]:
-        wells = split_wells(column(rows, columns[0]))
+        labels = column(rows, columns[0])
+        if not (wells := split_wells(labels)):
+            odd = next((i for i, text in enumerate(labels) if not is_well(text)), -1)
+            raise ValueError(
+                f"{table.at(rows[odd])} has the position {labels[odd][:40]!r}, unlike the others "
+                f"({some(labels)}). Correct it, or remove the {table.unit}"
+            )
     plain = dataclasses.replace(options, counts=False, missing=None)
     axes: list[_Axis | None] = [None, None]
     for axis, n in enumerate(columns):
@@ -124,8 +138,8 @@ def _read_axes(
         labelled = not any(
             number(text) is not None or is_missing(text, options) for text in {*texts}
         )
-        if labelled and (labels := as_numbers(texts)):
-            values = np.array(labels)
+        if labelled and (numbers := as_numbers(texts)):
+            values = np.array(numbers)
         else:
             values = _parse(table, names[n], rows, texts, plain, None)
         if np.isnan(values).any():
@@ -181,7 +195,8 @@ def _place_cells(
     table: Table, rows: list[Row], axes: list[_Axis | None], options: Options
 ) -> tuple[list[np.ndarray], list[str], tuple[int, int]]:
     """Each line's row and column, the words for their steps, and the grid's shape."""
-    indices, spacing, strays = [np.zeros(len(rows), int)] * 2, ["", ""], [(0, "")]
+    indices: list[np.ndarray] = [np.zeros(len(rows), int)] * 2
+    spacing, strays = ["", ""], [(0, "")]
     if not any(axes):
         indices[0] = np.arange(len(rows))
     try:

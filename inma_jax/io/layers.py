@@ -54,6 +54,16 @@ def note_unlisted(
         table.notes.append(f"no count is 0. If the cells with no line are empty, give {remedy}")
 
 
+def note_pooled(table: Table, rows: list[Row], names: list[str]) -> None:
+    """Tell where the points of several species, dates or places are counted together."""
+    for n, name in enumerate(names):
+        known = usual.key(name) in usual.PLACES | usual.TIMES | usual.KINDS
+        if known and len(levels := dict.fromkeys(column(rows, n))) > 1:
+            table.notes.append(
+                f"every {name} ({some(levels)}) is counted; to choose one, give {option('where')}"
+            )
+
+
 def refuse_repeats(
     table: Table, rows: list[Row], cells: np.ndarray, names: list[str], used: list[int | None]
 ) -> None:

@@ -23,7 +23,7 @@ def read_raster(text: str, options: Options) -> tuple[np.ndarray, Table] | None:
         header[match[1].lower()], end = match[2], match.end()
     kind = "ESRI" if "nrows" in header or "ncols" in header else "GRASS"
     sides = [header.get("n" * (kind == "ESRI") + name) for name in ("rows", "cols")]
-    if None in sides:
+    if None in sides or (kind == "GRASS" and "north" not in header):
         return None
     rows, cols = (number(side) or 0.0 for side in sides)
     if not all(side >= 1 and side.is_integer() for side in (rows, cols)):

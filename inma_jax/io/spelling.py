@@ -32,6 +32,8 @@ def number(text: str, mark: str | None = None) -> float | None:
     >>> number("3e+00"), number("1.234,5"), number("1,234", "."), number("V1")
     (3.0, 1234.5, 1234.0, None)
     """
+    if mark != "," and text.isascii() and text.replace(".", "", 1).isdigit():
+        return float(text)  # The usual case needs no pattern.
     text = text.replace("\u2212", "-").replace("\uff0e", ".")
     for decimal in mark or ".,":
         if _PATTERNS[decimal].fullmatch(text):
@@ -43,7 +45,7 @@ def number(text: str, mark: str | None = None) -> float | None:
 def is_missing(text: str, options: Options) -> bool:
     if text.lower() in MISSING:
         return True
-    return any(same(text, spelling) for spelling in options.missing)
+    return bool(options.missing) and any(same(text, spelling) for spelling in options.missing)
 
 
 def is_word(text: str, options: Options) -> bool:

@@ -43,6 +43,8 @@ CLEAR = [
     (lines("Well;Sample;Colonies", "{R}{c:02};liver;{n}"), GRID),
     (lines("n,square", "{n},{R}-{c}"), GRID),
     (lines("id,count", "r{r:02}c{c:02},{n}"), GRID),
+    (lines("well,count/-,cfu", "{R}{c},{n}") + "/Total,19", GRID),
+    (lines("square,count", "{R}{c},{n}") + "/Total,19", GRID),
     ("well,n/b3,2/A1,5/A3,3/B1,2/B2,7/A2,", HOLED),
     (",V1,V2/A1,5,0/A2,3,2/B1,7,2/B2,1,1", [[5, 0], [3, 2], [7, 2], [1, 1]]),
     (lines("row,col,date,count", "{r},{c},3 May 2024,{n}"), GRID),
@@ -101,6 +103,10 @@ def test_a_plate_of_96_wells_in_any_order(write):
         ("5,0/2,7", {"absent": 0, "layout": "matrix"}, "a matrix is the grid itself"),
         ("row,col,state/1,1,ill/1,2,well", {}, "none of the columns .* holds counts"),
         ("row,col,state/1,1,ill/1,2,well", {"value": "state"}, "all the values are words"),
+        (lines("well,n", "{R}{c},{n}") + "/blank,0", {}, "line 8 has the position 'blank'"),
+        ("well,n/A1,about 4/A2,1/B1,0/B2,2", {}, "line 2, column n, holds 'about 4'"),
+        ("5,0,3,1/2,7,2,0/1,1,4,4", {"bin": 2}, "If it is a matrix"),
+        ("5,0,3,1/2,7,2,0/1,1,4,4", {"absent": 0}, "If it is a matrix"),
         ("x,y/1,2/NA,3/4,4", {"bin": 1}, "'x' on line 3 is missing"),
         ("x,y/1,2/3,9", {"bin": 0}, "bin must"),
         ("x,y/1,2/3,9", {"bin": (1, None)}, "bin must"),
@@ -229,6 +235,8 @@ def test_staggered_cells_are_told_and_the_remedy_makes_neighbours(write):
         account = read_and_explain(write(text)).account
         assert "staggered, as on a hexagonal lattice" in account
         assert "(row + column) / 2" in account
+    with pytest.warns(UserWarning, match="hexagonal"):
+        read_grid(write(text), absent=0)
     mended = read_and_explain(
         write("row,col,n/" + "/".join(f"{s},{(s + t) / 2},3" for s, t in cells))
     )
