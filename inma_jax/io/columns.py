@@ -58,6 +58,8 @@ def choose_columns(
     elif not named and len(names) == 3 and value not in (0, 1):
         pair = 0, 1
     if row is None and col is None:
+        if pair is None and not named and value is None and options.absent is not None:
+            raise ValueError(_with_matrix_hint(axes_question(names, rows, free), options))
         row, col = pair or _unnamed_axes(names, rows, free, value, options)
     elif pair and (row is None or col is None):
         given = row if col is None else col
@@ -100,8 +102,10 @@ def find_wells(names: list[str], rows: list[Row], among: list[int]) -> int | Non
             continue
         if wells := split_wells(list(filter(is_well, texts))):
             sides = [len(set(axis)) for axis in wells]
-            full = min(sides) > 1 and 2 * len(set(zip(*wells, strict=True))) > sides[0] * sides[1]
-            if full or usual.key(names[n]) in usual.WELLS:
+            places = len(set(zip(*wells, strict=True)))
+            full = min(sides) > 1 and 2 * places > sides[0] * sides[1]
+            # Treatments such as A1 and B2 recur, where the wells of one plate do not.
+            if (full and 10 * places > 9 * len(wells[0])) or usual.key(names[n]) in usual.WELLS:
                 return n
     return None
 
@@ -135,10 +139,12 @@ def _unnamed_axes(
         varied = [n for n in counters if len(set(columns[n])) > 1]
         if value is not None and not any(n in designed or _is_sorted(columns[n]) for n in varied):
             return None, None
-    question = axes_question(names, rows, free)
-    if options.bin or options.absent is not None:
-        question += ". If it is a matrix, leave out bin and absent"
-    raise ValueError(question)
+    raise ValueError(_with_matrix_hint(axes_question(names, rows, free), options))
+
+
+def _with_matrix_hint(question: str, options: Options) -> str:
+    given = options.bin or options.absent is not None
+    return question + ". If it is a matrix, leave out bin and absent" * bool(given)
 
 
 def _could_be_axis(name: str, texts: list[str]) -> bool:
@@ -159,6 +165,10 @@ def lattice_pairs(names: list[str], rows: list[Row], among: list[int]) -> list[t
     ranks = {}
     for a, b in itertools.combinations(columns, 2):
         if not is_lattice(columns[a], columns[b], fewest if b == 1 else 9):
+            continue
+        # A species that was never found is no axis.
+        constant = [keys[n] for n in (a, b) if len(set(columns[n])) == 1]
+        if any(key not in usual.ROWS | usual.COLUMNS and not key.isdigit() for key in constant):
             continue
         if keys[a] in usual.COLUMNS or keys[b] in usual.ROWS:
             a, b = b, a

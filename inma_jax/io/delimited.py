@@ -36,6 +36,8 @@ def read_text(text: str, encoding: str, options: Options) -> Table:
     _refuse_huge_matrix(lines, chosen)
 
     rows = list(_split(lines, chosen))
+    if chosen in (",", "whitespace") and _has_split_dates(lines, chosen):
+        rows = list(_split([(n, _DATE.sub(r'"\g<0>"', line)) for n, line in lines], chosen))
     if not separator and chosen == ",":
         _refuse_decimal_commas(rows)
     form = f"{_SEPARATORS.get(chosen, repr(chosen))}-separated text"
@@ -55,6 +57,17 @@ def _refuse_huge_matrix(lines: list[Line], separator: str) -> None:
     width = len(middle.split()) if separator == "whitespace" else middle.count(separator) + 1
     if width > 50:  # A narrower table may have one line a cell.
         check_size((len(filled) - HEAD) * (width - 2), f"the table is {len(filled):,} × {width:,}")
+
+
+def _has_split_dates(lines: list[Line], separator: str) -> bool:
+    """Whether the lines fit the header only if a date such as May 3, 2024 is one field."""
+    head = [line for _, line in lines[:HEAD] if line.strip()]
+    first = next((n for n, line in enumerate(head) if n and _DATE.search(line)), 0)
+    if not first or '"' in head[first]:
+        return False
+    texts = head[first - 1], _DATE.sub("date", head[first]), head[first]
+    names, joined, split = (len(text.split("," if separator == "," else None)) for text in texts)
+    return names == joined < split
 
 
 def _uncommented(line: str) -> str:

@@ -69,7 +69,7 @@ def gather(
     empty = options.absent if options.absent is not None else 0.0 if options.bin else np.nan
     grid = tally(values, indices, shape, empty)
 
-    listed = np.zeros(shape, bool)
+    listed: np.ndarray = np.zeros(shape, bool)
     listed[tuple(indices)] = True
     if not options.bin and not others and is_staggered(listed):
         if np.isfinite(empty):  # The grid no longer shows it.

@@ -33,20 +33,17 @@ def has_cell_lines(table: Table, header: Row | None, rows: list[Row], options: O
         return False
     columns = [column(rows, n) for n in range(min(width, 6))]
     for a, b in itertools.combinations(range(len(columns)), 2):
-        if is_lattice(columns[a], columns[b], 4 if (width, b) == (3, 1) else 9):
-            if (
-                header
-                and not lattice_pairs(names, rows, [*range(width)])
-                and (
-                    any(
-                        number(columns[n][0]) is None or usual.key(names[n]) in usual.KINDS
-                        for n in (a, b)
-                    )
-                )
+        if not is_lattice(columns[a], columns[b], 4 if (width, b) == (3, 1) else 9):
+            continue
+        if header and not lattice_pairs(names, rows, [*range(width)]):
+            if listed and min(len(set(columns[n])) for n in (a, b)) == 1:
+                continue
+            if any(
+                number(columns[n][0]) is None or usual.key(names[n]) in usual.KINDS for n in (a, b)
             ):
                 return True  # A column of words is no matrix's, and tells transects apart.
-            question = axes_question(names, rows, [*range(width)])
-            raise ValueError(f"from {table.at(rows[0])} on, {question}; {_MATRIX}")
+        question = axes_question(names, rows, [*range(width)])
+        raise ValueError(f"from {table.at(rows[0])} on, {question}; {_MATRIX}")
     return False
 
 
@@ -75,7 +72,7 @@ def refuse_variables(
 def _are_positions(names: list[str]) -> bool:
     """Whether the names are such as V1, V2 or A, B or left, right, and unlike snails, slugs."""
     stems = {re.sub(r"(\d+|.)$", "", name) for name in names}
-    if len(stems) == 1 and usual.key(min(stems)) in usual.KINDS:
+    if len(stems) == 1 and usual.key(min(stems)) in usual.KINDS | usual.COUNTS:
         return False
     letters = lettered([name[-1:] for name in names] if len(stems) == 1 else names)
     if letters or numbered(names) or numbered(names[:-1] if len(names) > 2 else names):

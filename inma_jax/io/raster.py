@@ -8,22 +8,23 @@ from inma_jax.io.options import Options, option
 from inma_jax.io.spelling import number, parse
 from inma_jax.io.table import Table, check_size
 
-_KEYWORDS = (
-    "n?rows|n?cols|[xy]ll(?:corner|center|centre)|cellsize|d[xy]|[xy]dim|nodata(?:_value)?|"
-    "byteorder|north|south|east|west|null|type|multiplier"
+_ENTRY = re.compile(
+    r'(?i)\s*(?:#.*\n\s*)*"?(?!nan?\b)([a-z_]{2,20})"?[ \t:=,;]+([^\s;]{0,60}[^\s,;]).*\n'
 )
-_ENTRY = re.compile(rf'(?i)\s*"?({_KEYWORDS})"?[ \t:=,;]+([^\s;]*[^\s,;])[ \t,;]*(?:\n|$)')
+_PLACING = {"cellsize", "dx", "xllcorner", "xllcenter", "nodata_value", "north"}
+_LONGEST_HEADER = 20
 _DEFAULT_NO_DATA = {"ESRI": "-9999", "GRASS": "*"}
 
 
 def read_raster(text: str, options: Options) -> tuple[np.ndarray, Table] | None:
     """The grid and a table that holds the notes, or None if `text` has no raster's header."""
-    header, end = {}, 0
-    while match := _ENTRY.match(text, end):
+    header: dict[str, str] = {}
+    end = 0
+    while len(header) < _LONGEST_HEADER and (match := _ENTRY.match(text, end)):
         header[match[1].lower()], end = match[2], match.end()
     kind = "ESRI" if "nrows" in header or "ncols" in header else "GRASS"
     sides = [header.get("n" * (kind == "ESRI") + name) for name in ("rows", "cols")]
-    if None in sides or (kind == "GRASS" and "north" not in header):
+    if None in sides or _PLACING.isdisjoint(header):
         return None
     rows, cols = (number(side) or 0.0 for side in sides)
     if not all(side >= 1 and side.is_integer() for side in (rows, cols)):

@@ -106,6 +106,17 @@ ADVICE = [
     ("row,col,ill,water/1,1,Y,6.5/1,2,N,7", ["--value"], [[1, 0]]),
     ("quadrat,snails,slugs/" + TRANSECT, ["--value: snails"], SNAILS),
     ("distance,sp1,sp2/" + TRANSECT, ["--value: sp1"], SNAILS),
+    ("quadrat,count_2019,count_2020/" + TRANSECT, ["--value: count_2019"], SNAILS),
+    (
+        "metre,snails,slugs/1,2,0/2,1,0/3,4,0/4,1,0/5,0,0",
+        ["--value: snails"],
+        [[2], [1], [4], [1], [0]],
+    ),
+    (
+        fields("trt,down,along,n", "{f}{r},{r},{c},{n}", "A").replace("A2", "B1"),
+        ["--row & --col"],
+        FIELD,
+    ),
     ("t,count,temp/" + TRANSECT, ["--value"], SNAILS),
     ("snails,slugs/2,1/2,0/3,1/1,1", ["--value: slugs"], [[1], [0], [1], [1]]),
     ("snails,slugs/2,1/2,0/3,1", ["--layout"], [[2, 1], [2, 0], [3, 1]]),
