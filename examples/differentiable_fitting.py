@@ -17,7 +17,7 @@ print("∂β11 / ∂(α10, α01, α11):", slopes[1, 1])
 
 truth = inma.INMA([[1.0, 0.5, 0.0], [0.3, 0.0, 0.0]], inma.Poisson(2.0))
 x = inma.simulate(jax.random.key(0), truth, (60, 80))
-whittle = inma.objective(x, (1, 2), method="whittle")
+whittle = inma.objective(x, (1, 2), method="whittle", rescale=True)
 optimizer = optax.adam(0.01)
 
 

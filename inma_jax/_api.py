@@ -1,6 +1,8 @@
 """The public names: whatever each folder lists in its ``__all__``."""
 
+from inma_jax.checking import *
 from inma_jax.experiments import *
+from inma_jax.fitting import *
 from inma_jax.inference import *
 from inma_jax.inference.dependence import *
 from inma_jax.io import *

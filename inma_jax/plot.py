@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from inma_jax.checking.diagnosis import Diagnosis
 from inma_jax.experiments.curves import error_curves, power_curves
 from inma_jax.figures import COLOURS, PAGE, new_figure
-from inma_jax.inference.diagnostics import Diagnosis
+from inma_jax.fitting.results import Fit, doubts_about
+from inma_jax.fitting.status import Status
 from inma_jax.inference.grids import as_grid
-from inma_jax.inference.results import Fit, Status
 from inma_jax.inference.sample_moments import sample_acf
 from inma_jax.model.checks import as_pair
 from inma_jax.model.fields import INMA, Model
@@ -37,6 +38,8 @@ __all__ = [
 _DATA, _MODEL = COLOURS[0], COLOURS[1]
 _MISSING = "0.72"
 _MOST_BARS = 40
+_MOST_LISTED_COEFFICIENTS = 36
+_LINE_INCHES = 0.16
 
 
 def __dir__() -> list[str]:
@@ -106,26 +109,40 @@ def diagnostics(diagnosis: Diagnosis, axes: Any = None) -> np.ndarray:
 def report(
     x: Any, fit: Fit, diagnosis: Diagnosis, figure: "Figure | None" = None, *, title: str = ""
 ) -> "Figure":
-    """One page: the data, their ACF, the model in words, and the diagnostics."""
+    """One page: the verdict, the model in words, the data, their ACF and the diagnostics."""
     figure = new_figure(PAGE, shown=True) if figure is None else figure
-    layout = figure.add_gridspec(4, 2, height_ratios=[0.5, 1, 1, 1])
+    summary = [diagnosis.verdict, *diagnosis.findings, *doubts_about(fit)]
+    return draw_report(figure, x, fit, diagnosis, title or "INMA fit", summary)
+
+
+def draw_report(
+    figure: "Figure", x: Any, fit: Fit, diagnosis: Diagnosis, title: str, summary: list[str]
+) -> "Figure":
+    model, (width, height) = fit.model, figure.get_size_inches()
+    rows = ("  ".join(f"{b:.3f}" for b in row) for row in np.asarray(model.beta))
+    lines = [
+        *summary,
+        f"Order {model.order}, origin {model.origin}, {model.thinning}, {model.innovations}. "
+        f"Status {Status(int(fit.status)).name}.",
+        *[f"β by rows: {'  |  '.join(rows)}"] * (model.beta.size <= _MOST_LISTED_COEFFICIENTS),
+    ]
+    wrapped = [textwrap.wrap(line, int(13 * width), subsequent_indent="    ") for line in lines]
+    # The text takes the height that it needs, and the panels share the rest.
+    inches = _LINE_INCHES * sum(map(len, wrapped))
+    panel = max((height - inches) / 3 - 0.8, 0.5)
+    layout = figure.add_gridspec(4, 2, height_ratios=[inches, panel, panel, panel])
     top = figure.add_subplot(layout[0, :])
     top.set_axis_off()
+    blank = [""] * len(wrapped[0])
+    rest = [*blank, *(line for paragraph in wrapped[1:] for line in paragraph)]
+    for text, weight in ((wrapped[0], "bold"), (rest, "normal")):
+        style: dict[str, Any] = {"va": "top", "fontsize": 9, "weight": weight, "parse_math": False}
+        top.text(0, 1, "\n".join(text), **style).set_in_layout(False)
     axes = [figure.add_subplot(layout[row, column]) for row in (1, 2, 3) for column in (0, 1)]
     field(x, axes[0])
     acf_map(x, axes[1])
     diagnostics(diagnosis, axes[2:])
-    model = fit.model
-    rows = ("  ".join(f"{b:.3f}" for b in row) for row in np.asarray(model.beta))
-    lines = [
-        f"Order {model.order}, origin {model.origin}, {model.thinning}, {model.innovations}",
-        f"β by rows: {'  |  '.join(rows)}",
-        f"{Status(int(fit.status)).name}: {fit.message}",
-        *(diagnosis.findings or ["No check finds a misfit."]),
-    ]
-    text = "\n".join(textwrap.fill(line, 128, subsequent_indent="    ") for line in lines)
-    top.text(0, 1, text, va="top", fontsize=9, parse_math=False).set_in_layout(False)
-    figure.suptitle(title or "INMA fit", fontsize="x-large", parse_math=False)
+    figure.suptitle(title, fontsize="x-large", parse_math=False)
     return figure
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "inma_jax"
-CORE = ["model", "theory", "sampling", "inference"]
+CORE = ["model", "_numerics", "theory", "sampling", "inference", "fitting", "checking"]
 LAYERS = [*CORE, "atomic", "figures", "experiments", "datasets", "io", "plot", "cli"]
 
 

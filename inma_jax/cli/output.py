@@ -2,18 +2,23 @@
 
 import dataclasses
 import math
+import re
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from inma_jax.inference.family import coefficient_name
-from inma_jax.inference.resampling import Bootstrap, parameters_of
-from inma_jax.inference.results import Fit, Status, succeeded
+from inma_jax.checking.intervals import Bootstrap
+from inma_jax.checking.parameters import parameters_of
+from inma_jax.fitting.advice import Advice, sentences
+from inma_jax.fitting.family.free_window import coefficient_name
+from inma_jax.fitting.results import Fit, outcome_of, remarks_on, tried_by
+from inma_jax.fitting.status import Status, succeeded
 from inma_jax.io.model_files import model_record
 
 _JSON_VERSION = 1
+_POISSON_LIMIT = 2e-6
 
 
 @dataclasses.dataclass
@@ -27,6 +32,11 @@ class Output:
     def add(self, *lines: str, **data: Any) -> None:
         self.sections.append("\n".join(lines))
         self.data.update(data)
+
+    def lead(self, *lines: str, **data: Any) -> None:
+        """As `add`, but before all other sections."""
+        self.add(*lines, **data)
+        self.sections.insert(0, self.sections.pop())
 
     @property
     def text(self) -> str:
@@ -48,7 +58,12 @@ def _plain(value: Any) -> Any:
 
 
 def prose(text: str) -> str:
-    return textwrap.fill(text, 96, subsequent_indent="  ", break_on_hyphens=False)
+    """Wrapped text, in which flags to copy stay on one line."""
+    held = re.sub(r"`[^`]*`", lambda match: match[0].replace(" ", "\0"), text)
+    lines = textwrap.fill(
+        held, 96, subsequent_indent="  ", break_on_hyphens=False, break_long_words=False
+    )
+    return lines.replace("\0", " ")
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
@@ -63,16 +78,19 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 
 
 def decimals(value: Any) -> str:
-    return f"{float(value):z.3f}" if np.isfinite(value) else "-"
+    return f"{float(value):z.3f}" if not np.isnan(value) else "-"
 
 
-def add_fit(output: Output, fit: Fit, boot: Bootstrap | None = None) -> None:
+def add_fit(
+    output: Output, fit: Fit, say: Callable[[Advice], str], boot: Bootstrap | None = None
+) -> None:
     """The model with its uncertainty and its status, or else the failure."""
     status = Status(int(fit.status))
-    output.data.update(status=status.name, message=fit.message, model=None)
+    message = " ".join(sentences(remarks_on(fit), tried_by(fit), say))
+    output.data.update(status=status.name, message=message, model=None)
     output.data.update(residual=fit.residual, steps=fit.steps)
     if not succeeded(status):
-        output.failure = f"{status.name}: {fit.message}"
+        output.failure = f"{status.name}: {message}"
         return
     model, header = fit.model, ["", "estimate"]
     columns = [_named(parameters_of(model))]
@@ -82,19 +100,23 @@ def add_fit(output: Output, fit: Fit, boot: Bootstrap | None = None) -> None:
             summary = getattr(boot, name)
             columns.append(_named(summary))
             output.data[name] = {"beta": summary.beta, "innovations": vars(summary.innovations)}
+    for name in model.innovations.unbounded_parameters:
+        if columns[0][f"innovation 1/{name}"] * model.innovations.mean <= _POISSON_LIMIT:
+            columns[0][f"innovation {name}"] = np.inf
     rows = [[name, *(column[name] for column in columns)] for name in columns[0]]
-    family = fit._record.search.family
+    estimated = outcome_of(fit).problem.family.window.estimated()
     for position, (a, b) in enumerate(np.ndindex(model.window)):
         rows[position][0] += f", at lag {(a - model.origin[0], b - model.origin[1])}"
-        if boot is not None and position not in family.free and family.anchor is None:
+        if boot is not None and not estimated[a, b]:
             rows[position][2:] = ["fixed", "", ""]
     output.add(
         f"Model: order {model.order}, origin {model.origin}, {type(model.innovations).__name__} "
         f"innovations, {type(model.thinning).__name__} coupling",
         table(header, rows),
         model=model_record(model),
+        alternatives=[model_record(other) for other in fit.alternatives],
     )
-    output.add(prose(f"Status: {status.name}. {fit.message}"))
+    output.add(prose(f"Status: {status.name}. {message}"))
 
 
 def _named(parameters: Any) -> dict[str, Any]:
@@ -103,5 +125,5 @@ def _named(parameters: Any) -> dict[str, Any]:
     for name, values in law.items():
         if name != "variance":
             for index, value in np.ndenumerate(np.asarray(values)):
-                named[f"innovation {name}{list(index) or ''}"] = value
+                named[f"innovation {name.replace('inverse_', '1/')}{list(index) or ''}"] = value
     return named

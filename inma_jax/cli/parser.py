@@ -69,7 +69,12 @@ def _fit(commands: Any) -> None:
     )
     add = parser.add_argument
     add("file", metavar="FILE", help=_GRID)
-    add("--order", type=pair, metavar="Q1,Q2", help="the window's shape less one (default 1,1)")
+    add(
+        "--order",
+        type=pair,
+        metavar="Q1,Q2",
+        help="the window's shape less one (default 1,1; a series has one 0)",
+    )
     options.add_family(parser, default_origin="the corner that suits the diagonals")
     add("--method", help="yule-walker (default), whittle (default with --select) or pairwise")
     add("--fixed", action="append", default=[], metavar="NAME=X", help="hold one, as in beta11=0")
@@ -78,6 +83,7 @@ def _fit(commands: Any) -> None:
     add("--max-order", type=pair, metavar="Q1,Q2", help="for --select (default 2,2)")
     add("--replicates", type=int, metavar="N", help="for intervals and checks; 0 skips them")
     options.add_seed(parser)
+    add("--max-steps", type=int, metavar="N", help="of the optimiser (default 200)")
     add("--save", metavar="JSON", help="write the model, for inma simulate")
     add("--plot", metavar="PICTURE", help="draw a one-page report: .png, .pdf or .svg")
     options.add_reading(parser)
@@ -132,6 +138,7 @@ def _approximate(commands: Any) -> None:
     add("model", nargs="?", metavar="MODEL", help="the target, as a saved model")
     add("--order", type=pair, default=(1, 1), metavar="Q1,Q2", help="of the result (default 1,1)")
     add("--match", choices=("quadrant", "all"), default="quadrant", help="the lags to match")
+    add("--max-steps", type=int, metavar="N", help="of the optimiser (default 200)")
     add("--save", metavar="JSON", help="write the model, for inma simulate")
     options.add_model(parser)
 

@@ -14,8 +14,9 @@ from jax import Array
 from inma_jax.experiments import entries, error_sums
 from inma_jax.experiments.jobs import Job, Kind, Row, Tally
 from inma_jax.experiments.settings import Setting
-from inma_jax.inference.fitting import METHODS, fit
-from inma_jax.inference.results import Status
+from inma_jax.fitting.estimators import METHODS
+from inma_jax.fitting.grid_fits import fit
+from inma_jax.fitting.status import Status
 from inma_jax.model.checks import as_int, as_pair
 from inma_jax.model.couplings import BUILT_IN_COUPLINGS
 from inma_jax.model.fields import INMA, Model
@@ -69,7 +70,7 @@ def _read(entry: Any, setting: Setting, level: float) -> Job:
     if "max_count" in entry:
         max_count = as_int("max_count", entry["max_count"], 1)
     else:
-        max_count = _roomy_count(truth) if METHODS[method].sees_shape else None
+        max_count = _roomy_count(truth) if method == "pairwise" else None
     estimator = Estimator(
         method,
         as_pair("order", given["order"]),

@@ -129,6 +129,12 @@ def lagged_products(x: Array, lags: Any) -> Array:
     return jax.lax.map(at, jnp.asarray(offsets))
 
 
+def frequencies(grid: Grid, max_count: int) -> Array:
+    """How many observed cells hold each count from 0 to `max_count`."""
+    counts, seen = grid.values.astype(jnp.int32).ravel(), grid.mask.astype(jnp.int32).ravel()
+    return jnp.bincount(counts, seen, length=max_count + 1)
+
+
 def paired(x: Any, lag: Any) -> tuple[Any, Any]:
     """``x[s,t]`` and ``x[s-k,t-l]`` over all pairs inside the grid, for one concrete lag."""
 

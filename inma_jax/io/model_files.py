@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from inma_jax.atomic import atomic_path
-from inma_jax.inference.results import Status
+from inma_jax.fitting.status import Status
 from inma_jax.io.decoding import decode
 from inma_jax.io.options import Options
 from inma_jax.model.checks import is_traced

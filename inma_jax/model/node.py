@@ -47,6 +47,10 @@ class Node:
         vars(node).update(values)
         return node
 
+    def _replace(self, **values: Any) -> Self:
+        """A copy with other values, which are not checked."""
+        return self.unchecked(**vars(self) | values)
+
     def assign(self, **values: Any) -> None:
         """Store and check the attributes. For use in ``__init__`` only."""
         if vars(self):

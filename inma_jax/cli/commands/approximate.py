@@ -6,9 +6,10 @@ from argparse import Namespace
 import numpy as np
 
 from inma_jax.cli import inputs
+from inma_jax.cli.advice import as_flags
 from inma_jax.cli.output import Output, add_fit, prose, table
-from inma_jax.inference.approximation import approximate
-from inma_jax.inference.results import FitWarning
+from inma_jax.fitting.approximation import approximate
+from inma_jax.fitting.status import FitWarning
 from inma_jax.io.model_files import save_model
 from inma_jax.model.lags import half_plane
 from inma_jax.theory.moments import acf
@@ -25,13 +26,14 @@ def run(arguments: Namespace) -> Output:
             target,
             arguments.order,
             match=arguments.match,
+            max_steps=arguments.max_steps,
             innovations=inputs.law_of(arguments),
             thinning=inputs.coupling_of(arguments),
             origin=arguments.origin or (0, 0),
         )
     output = Output()
     output.add(prose(f"Target: {target!r}"))
-    add_fit(output, near)
+    add_fit(output, near, as_flags())
     if output.failure:
         return output
     lags = half_plane(*arguments.order)

@@ -9,26 +9,33 @@ import jax
 import numpy as np
 
 from inma_jax.atomic import atomic_path
+from inma_jax.checking.diagnosis import Diagnosis, remarks_from
+from inma_jax.checking.diagnostics import (
+    FEWEST_REPLICATES,
+    LARGEST_CHECKED_COUNT,
+    diagnosis_and_refits,
+)
+from inma_jax.checking.intervals import summarise_refits
 from inma_jax.cli import inputs
+from inma_jax.cli.advice import as_flags
 from inma_jax.cli.options import numbers
 from inma_jax.cli.output import Output, add_fit, decimals, prose, table
 from inma_jax.figures import PAGE, new_figure, require_matplotlib
-from inma_jax.inference import fitting
-from inma_jax.inference.assessment import assess
+from inma_jax.fitting import grid_fits
+from inma_jax.fitting.advice import best_advice, sentences
+from inma_jax.fitting.estimators import METHODS
+from inma_jax.fitting.results import Fit, doubts_about, outcome_of, tried_by
+from inma_jax.fitting.selection import select
+from inma_jax.fitting.status import FitWarning, succeeded
 from inma_jax.inference.dependence import dependence_test
-from inma_jax.inference.diagnostics import FEWEST_REPLICATES, Diagnosis
-from inma_jax.inference.results import Fit, FitWarning, succeeded
 from inma_jax.inference.sample_moments import sample_acf
-from inma_jax.inference.selection import select
 from inma_jax.io.model_files import save_model
 from inma_jax.model.checks import as_int, as_pair
-from inma_jax.model.innovations.registry import BUILT_IN_LAWS
 from inma_jax.model.lags import half_plane
 from inma_jax.theory.moments import acf
 
 _PICTURE_FORMATS = ("png", "pdf", "svg")
 _REPLICATES, _MOST_SIMULATED_CELLS = 999, 2 * 10**8
-_LARGEST_CHECKED_COUNT = 2**20
 
 
 def run(arguments: Namespace) -> Output:
@@ -43,20 +50,29 @@ def run(arguments: Namespace) -> Output:
             if arguments.select
             else _fitted(output, x, arguments)
         )
-    replicates = _replicates(arguments, x) if succeeded(int(fit.status)) else 0
-    boot, diagnosis = assess(key, fit, x, replicates) if replicates else (None, None)
-    add_fit(output, fit, boot)
+    say, boot, diagnosis = as_flags(selecting=arguments.select), None, None
+    if replicates := _replicates(arguments, x) if succeeded(int(fit.status)) else 0:
+        diagnosis, refits = diagnosis_and_refits(key, fit, x, replicates)
+        boot = summarise_refits(fit, refits)
+    remarks = [] if diagnosis is None else remarks_from(diagnosis)
+    # One line of advice is easier to follow than two, and the checks know more than the status.
+    advised = any(best_advice(remark, tried_by(fit)) for remark in remarks)
+    add_fit(output, fit, (lambda _: "") if advised else say, boot)
     if output.failure:
         return output
     _add_acf(output, x, fit, diagnosis)
+    findings = sentences(remarks, tried_by(fit), say)
+    verdict = "The model was not checked." if diagnosis is None else diagnosis.verdict
+    summary = [f"Verdict: {verdict}", *findings, *doubts_about(fit)]
+    output.lead(*map(prose, summary), verdict=verdict)
     if diagnosis is not None:
         _add_dependence(output, key, x, fit)
-        _add_checks(output, diagnosis, replicates, arguments.seed)
+        _add_checks(output, diagnosis, findings, replicates, arguments.seed)
     if arguments.save:
         save_model(fit.model, arguments.save)
         output.add(f"Saved the model to {arguments.save}.")
     if arguments.plot and diagnosis is not None:
-        _draw(arguments, x, fit, diagnosis)
+        _draw(arguments, x, fit, diagnosis, summary)
         output.add(f"Drew the report in {arguments.plot}.")
     return output
 
@@ -79,20 +95,17 @@ def _check_options(arguments: Namespace) -> None:
 
 
 def _replicates(arguments: Namespace, x: np.ndarray) -> int:
-    if arguments.replicates != 0 and np.nanmax(x) > _LARGEST_CHECKED_COUNT:
+    if arguments.replicates != 0 and np.nanmax(x) > LARGEST_CHECKED_COUNT:
         raise ValueError("the checks tabulate counts up to 2**20; skip them with --replicates 0")
     if arguments.replicates is not None:
         return arguments.replicates
-    slow = (
-        fitting.METHODS[_method(arguments)].sees_shape
-        or x.size * _REPLICATES > _MOST_SIMULATED_CELLS
-    )
+    slow = _method(arguments) == "pairwise" or x.size * _REPLICATES > _MOST_SIMULATED_CELLS
     return FEWEST_REPLICATES if slow else _REPLICATES
 
 
 def _method(arguments: Namespace) -> str:
     default = "whittle" if arguments.select else "yule_walker"
-    return inputs.chosen("--method", arguments.method or default, {m: m for m in fitting.METHODS})
+    return inputs.chosen("--method", arguments.method or default, {m: m for m in METHODS})
 
 
 def _add_data(output: Output, x: np.ndarray, account: str) -> None:
@@ -110,47 +123,46 @@ def _add_data(output: Output, x: np.ndarray, account: str) -> None:
 
 
 def _fitted(output: Output, x: np.ndarray, arguments: Namespace) -> Fit:
-    order, origin = as_pair("--order", arguments.order or (1, 1)), arguments.origin
+    order = as_pair("--order", arguments.order or np.minimum(np.subtract(x.shape, 1), 1))
     law, method = inputs.law_of(arguments), _method(arguments)
-    said = f"Fitted by {method.replace('_', '-').title()}."
-    if origin is None and all(order) and np.all(np.less(order, x.shape)):
-        falling, rising = np.asarray(sample_acf(x, [(1, 1), (1, -1)]))
-        origin = (order[0], 0) if rising > falling else (0, 0)
-        said += (
-            f" Picked the corner origin {origin} to suit the diagonals: the correlation is "
-            f"{decimals(falling)} at lag (1, 1) and {decimals(rising)} at lag (1, -1). "
-            "--origin overrides this."
-        )
     fixed: dict[str, Any] = {}
     for name, text in inputs.assignments("--fixed", arguments.fixed).items():
         try:
             fixed[name] = numbers(text) if name in law.vector_parameters else float(text)
         except (ValueError, ArgumentTypeError):
             raise ValueError(f"--fixed {name} must be a number, but is {text!r}") from None
-    output.add(prose(said), method=method)
-    return fitting.fit(
+    fit = grid_fits.fit(
         x,
         order,
         method=method,
         innovations=law,
         thinning=inputs.coupling_of(arguments),
-        origin=origin or (0, 0),
+        origin=arguments.origin or "auto",
         fixed=fixed,
         free=arguments.free,
+        max_steps=arguments.max_steps,
     )
+    said = f"Fitted by {method.replace('_', '-').title()}."
+    if arguments.origin is None and all(order):
+        said += (
+            f" The corner origin {fit.model.origin} faces the diagonal with the larger "
+            "correlation; --origin overrides this."
+        )
+    output.add(prose(said), method=method)
+    return fit
 
 
 def _selected(output: Output, key: jax.Array, x: np.ndarray, arguments: Namespace) -> Fit:
-    seen, thinning = x[~np.isnan(x)], inputs.coupling_of(arguments)
-    # Each law costs a compilation, so rank only those that can give the data's dispersion.
-    names = ["poisson"] * (thinning.capacity() > 1)
-    names += ["negative_binomial"] if seen.var() > seen.mean() else ["binomial"]
-    names += ["zero_inflated_poisson"] * bool(seen.var() > seen.mean() and seen.min() == 0)
-    laws = (
-        [inputs.law_of(arguments)] if arguments.innovations else [BUILT_IN_LAWS[n] for n in names]
+    method = _method(arguments)
+    selection = select(
+        key,
+        x,
+        arguments.max_order or (2, 2),
+        innovations=inputs.law_of(arguments) if arguments.innovations else "auto",
+        thinning=inputs.coupling_of(arguments),
+        method=method,
+        max_steps=arguments.max_steps,
     )
-    order, method = arguments.max_order or (2, 2), _method(arguments)
-    selection = select(key, x, order, innovations=laws, thinning=thinning, method=method)
     ranking = [
         {"order": order, "origin": origin, "innovations": law.__name__}
         | {"criterion": criterion, "status": status.name}
@@ -176,9 +188,8 @@ def _add_acf(output: Output, x: np.ndarray, fit: Fit, diagnosis: Diagnosis | Non
     names = [str(tuple(lag)) for lag in lags.tolist()]
     columns = {"ACF at lag": names, "sample": sample, "model": model}
     if np.isnan(x).any():  # Missing cells shrink the sample ACF, and the fit allows for that.
-        matched = dict(
-            zip(fit._record.search.layout.lags, np.asarray(fit._record.moments.acf), strict=True)
-        )
+        moments = outcome_of(fit).moments
+        matched = dict(zip(moments.lags, np.asarray(moments.acf), strict=True))
         columns["sample, allowing for missing cells"] = [
             matched.get(tuple(lag), np.nan) for lag in lags.tolist()
         ]
@@ -195,15 +206,17 @@ def _add_dependence(output: Output, key: jax.Array, x: np.ndarray, fit: Fit) -> 
     output.add(f"{verdict} (portmanteau test, {_p_value(p)}).", dependence_p_value=p)
 
 
-def _add_checks(output: Output, diagnosis: Diagnosis, replicates: int, seed: int) -> None:
+def _add_checks(
+    output: Output, diagnosis: Diagnosis, findings: list[str], replicates: int, seed: int
+) -> None:
     p_values = {name: float(p) for name, p in diagnosis.p_values._asdict().items()}
-    findings, failed = diagnosis.findings, int(diagnosis.failed)
     listed = ", ".join(f"{name} {decimals(p)}" for name, p in p_values.items())
+    failed = int(diagnosis.failed)
     lost = f"{failed} of the refits failed and are left out, so the intervals may be too narrow."
     output.add(
         f"Intervals and checks come from {replicates} simulated grids (seed {seed}).",
         f"P-values for a misfit: {listed}.",
-        *map(prose, [lost] * bool(failed) + (findings or ["These checks find no misfit."])),
+        *[lost] * bool(failed),
         checks={"p_values": p_values, "findings": findings},
         replicates=replicates,
         failed_refits=failed,
@@ -215,10 +228,12 @@ def _p_value(p: float) -> str:
     return "p < 0.001" if p < 0.001 else f"p = {decimals(p)}"
 
 
-def _draw(arguments: Namespace, x: np.ndarray, fit: Fit, diagnosis: Diagnosis) -> None:
-    from inma_jax import plot
+def _draw(
+    arguments: Namespace, x: np.ndarray, fit: Fit, diagnosis: Diagnosis, summary: list[str]
+) -> None:
+    from inma_jax.plot import draw_report
 
     figure = new_figure(PAGE, shown=False)
-    plot.report(x, fit, diagnosis, figure, title=f"INMA fit: {Path(arguments.file).name}")
+    draw_report(figure, x, fit, diagnosis, f"INMA fit: {Path(arguments.file).name}", summary)
     with atomic_path(arguments.plot) as scratch:
         figure.savefig(scratch, format=Path(arguments.plot).suffix.lower()[1:], dpi=100)

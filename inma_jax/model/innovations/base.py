@@ -34,6 +34,8 @@ class Innovations(Node):
     """The parameters that have an axis of their own."""
     whole_parameters: ClassVar[tuple[str, ...]] = ()
     """The ceilings on ε, which a fit must round to whole numbers."""
+    unbounded_parameters: ClassVar[tuple[str, ...]] = ()
+    """The parameters that equal ``mean / |excess|``, and so are infinite in the Poisson limit."""
     excess_range: ClassVar[tuple[float, float]] = (0.0, 0.0)
     """The values of ``variance / mean - 1`` that `matching` can give."""
     multiplicative: ClassVar[bool] = False

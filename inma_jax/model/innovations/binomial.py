@@ -21,7 +21,7 @@ class Binomial(Innovations):
     trials: Array
     prob: Array
 
-    whole_parameters = ("trials",)
+    whole_parameters = unbounded_parameters = ("trials",)
     excess_range = (-1.0, -1e-4)
 
     def __init__(self, trials: ArrayLike, prob: ArrayLike) -> None:

@@ -20,6 +20,7 @@ class NegativeBinomial(Innovations):
     mean: Array
     size: Array
 
+    unbounded_parameters = ("size",)
     excess_range = (1e-6, jnp.inf)
 
     def __init__(self, mean: ArrayLike, size: ArrayLike) -> None:

@@ -1,0 +1,107 @@
+"""What `diagnose` returns, and its verdict."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from inma_jax.checking.measures import Measures
+from inma_jax.checking.misfits import misfits
+from inma_jax.fitting.advice import Remark, sentences
+from inma_jax.fitting.results import Fit, outcome_of, tried_by
+from inma_jax.model.checks import is_traced
+
+LEVEL, STRICT_LEVEL = 0.05, 0.01
+_EXCLUDED = 1e-6
+
+
+class PValues(NamedTuple):
+    """Bootstrap p-values; a small one says that the model misses that feature."""
+
+    dispersion: Array
+    zeros: Array
+    correlation: Array
+    trend: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Diagnosis:
+    """The data set beside what the fitted model gives."""
+
+    p_values: PValues
+    """`dispersion`, `zeros`, `correlation` and `trend`."""
+    residuals: Array
+    """Pearson residuals given the neighbour at `lag`, in the data's shape; NaN without one."""
+    pit: Array
+    """Ten shares of the probability integral transform, each near 0.1 if the marginal law fits."""
+    observed: Array
+    """How many cells hold each count, from 0."""
+    expected: Array
+    """The model's figures for the same."""
+    lags: Array
+    """``(n, 2)``: the lags of the next four."""
+    sample_acf: Array
+    model_acf: Array
+    acf_lower: Array
+    """With `acf_upper`, the pointwise 95% envelope of the sample ACF under the model."""
+    acf_upper: Array
+    failed: Array
+    """How many refits failed, and so are not in the p-values."""
+    _measures: Measures
+    _fit: Fit
+    lag: tuple[int, int] = dataclasses.field(metadata={"static": True})
+
+    @property
+    def findings(self) -> list[str]:
+        """A sentence for each check that rejects the model at the 5% level, with what to try."""
+        return sentences(remarks_from(self), tried_by(self._fit))
+
+    @property
+    def verdict(self) -> str:
+        """Whether the model fits, in one sentence that states its level."""
+        p = {name: float(value) for name, value in self.p_values._asdict().items()}
+        if np.isnan(list(p.values())).any():
+            return "The model could not be checked, since no refit worked."
+        if names := [name for name in p if _rejects(p[name], STRICT_LEVEL)]:
+            return f"The model does not fit: {_checks(names)} it at the 1% level."
+        if _excluded(self).size:
+            return "The model does not fit: it all but excludes a count in the data."
+        if names := [name for name in p if _rejects(p[name], LEVEL)]:
+            return f"The model is in doubt: {_checks(names)} it at the 5% level, and none at 1%."
+        return "The model fits: no check rejects it at the 5% level."
+
+    def __repr__(self) -> str:
+        if is_traced(self) or np.ndim(self.failed):
+            return f"Diagnosis(p_values={self.p_values!r})"
+        values = ", ".join(f"{name} {float(p):.3f}" for name, p in self.p_values._asdict().items())
+        return "\n  ".join([f"Diagnosis: {self.verdict}", f"P-values: {values}", *self.findings])
+
+
+def remarks_from(diagnosis: Diagnosis) -> list[Remark]:
+    d = jax.tree.map(np.asarray, diagnosis)
+    rejected = {name: float(p) for name, p in d.p_values._asdict().items() if _rejects(p, LEVEL)}
+    half_width = np.maximum(d.acf_upper - d.acf_lower, 1e-6) / 2
+    gaps = np.nan_to_num((d.sample_acf - (d.acf_upper + d.acf_lower) / 2) / half_width)
+    remarks = misfits(outcome_of(d._fit), d._measures, rejected, d.lags, gaps)
+    if (counts := _excluded(d)).size:
+        remarks.append(Remark(f"The model all but excludes the observed count {counts[-1]}."))
+    return remarks
+
+
+def _rejects(p: float, level: float) -> bool:
+    """As the p-value is printed, so that the words agree with the figures."""
+    return round(float(p), 3) <= level
+
+
+def _excluded(diagnosis: Diagnosis) -> np.ndarray:
+    observed, expected = np.asarray(diagnosis.observed), np.asarray(diagnosis.expected)
+    return np.flatnonzero((observed > 0) & (expected < _EXCLUDED))
+
+
+def _checks(names: list[str]) -> str:
+    if len(names) == 1:
+        return f"the check of {names[0]} rejects"
+    return f"the checks of {', '.join(names[:-1])} and {names[-1]} reject"

@@ -1,0 +1,179 @@
+"""Whether a fitted model suits its data."""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from inma_jax.checking.diagnosis import STRICT_LEVEL, Diagnosis, PValues
+from inma_jax.checking.marginal_checks import pearson_residuals, pit_histogram
+from inma_jax.checking.measures import Measures, checked_lags, measure
+from inma_jax.checking.refits import simulate_refits
+from inma_jax.fitting.estimation import Outcome
+from inma_jax.fitting.results import Fit, require_fitted
+from inma_jax.fitting.sample import sample_of
+from inma_jax.fitting.status import FitWarning
+from inma_jax.inference.grids import Grid, as_pooled_grids
+from inma_jax.inference.sample_moments import frequencies
+from inma_jax.model.checks import as_int, is_traced
+from inma_jax.model.contexts import any_sharding, standard_promotion
+from inma_jax.model.lags import as_static_lags
+from inma_jax.theory.marginal import inma_pmf
+from inma_jax.theory.moments import inma_acf
+
+_TIE = 1e-4
+FEWEST_REPLICATES = 199
+"""With fewer, a two-sided p-value could not reach 1%."""
+LARGEST_CHECKED_COUNT = 2**20
+
+
+@standard_promotion
+def diagnose(
+    key: Array,
+    fit: Fit,
+    x: Any,
+    replicates: int = 999,
+    *,
+    lag: tuple[int, int] | None = None,
+    max_count: int | None = None,
+    progress: bool | None = None,
+) -> Diagnosis:
+    """Check a fit against the data `x` that it came from. A trend across the grid warns.
+
+    Each simulated data set is refitted, so the p-values allow for the estimation. Other data
+    than the fit's are refused, or give NaN p-values if they are traced.
+
+    Args:
+        lag: the neighbour that the residuals condition on; by default (0, 1), or (1, 0) for
+            a window of one column.
+        max_count: the last count in the frequencies; by default the data's. Traced data need it.
+
+    >>> x = inma.datasets.yeast()
+    >>> inma.diagnose(jax.random.key(0), inma.fit(x, origin=(1, 0)), x).verdict
+    'The model fits: no check rejects it at the 5% level.'
+    """
+    result, _ = diagnosis_and_refits(key, fit, x, replicates, lag, max_count, progress)
+    if not is_traced(result):
+        if failed := int(result.failed):
+            text = f"{failed} of {replicates} refits failed, and are not in the p-values"
+            warnings.warn(text, FitWarning, stacklevel=3)
+        if float(result.p_values.trend) <= STRICT_LEVEL:
+            warnings.warn(result.findings[0], FitWarning, stacklevel=3)
+    return result
+
+
+def diagnosis_and_refits(
+    key: Array,
+    fit: Fit,
+    x: Any,
+    replicates: int,
+    lag: Any = None,
+    max_count: int | None = None,
+    progress: bool | None = None,
+) -> tuple[Diagnosis, Fit]:
+    """`diagnose` without its warnings. The refits are those of `bootstrap` for the same key."""
+    outcome, grid = require_fitted(fit, "diagnose"), as_pooled_grids(x, pool=True)
+    assert outcome.shape is not None
+    if grid.values.shape != outcome.shape:
+        pooled, *shape = outcome.shape
+        raise ValueError(
+            f"x must be the data of this fit: {pooled} grid(s) of shape {tuple(shape)}"
+        )
+    lag, max_count = _residual_lag(lag, outcome), _max_count(max_count, x)
+    replicates = as_int("replicates", replicates, minimum=FEWEST_REPLICATES)
+    seen, same = _measure_data(outcome, grid)
+    if not is_traced(same) and not same:
+        raise ValueError(
+            "x must be the data of this fit, but its moments or missing cells differ; fit x first"
+        )
+    refits, simulated = simulate_refits(key, outcome, replicates, progress, measure)
+    parts = _compare(lag, max_count, outcome, grid, seen, simulated)
+    return Diagnosis(**parts, _fit=fit, lag=lag), refits
+
+
+def _residual_lag(lag: Any, outcome: Outcome) -> tuple[int, int]:
+    assert outcome.shape is not None
+    order, shape = outcome.model.order, outcome.shape[1:]
+    if lag is None:
+        return (1, 0) if shape[1] == 1 or order[0] > order[1] == 0 else (0, 1)
+    array = as_static_lags(lag, "lag")
+    if array.ndim > 1 or not array.any() or (abs(array) >= shape).any():
+        raise ValueError(f"lag must be one non-zero lag within the grid {shape}, not {lag!r}")
+    return int(array[0]), int(array[1])
+
+
+def _max_count(max_count: int | None, x: Any) -> int:
+    if max_count is not None:
+        return as_int("max_count", max_count)
+    if is_traced(x):
+        raise ValueError("diagnose needs max_count where x is traced")
+    with jax.core.eval_context():
+        largest = int(np.max(np.asarray(as_pooled_grids(x, pool=True).values)))
+    if largest > LARGEST_CHECKED_COUNT:
+        raise ValueError(f"the checks tabulate counts up to 2**20, and these reach {largest:,}")
+    return largest
+
+
+@jax.jit
+@any_sharding
+def _measure_data(outcome: Outcome, grid: Grid) -> tuple[Measures, Array]:
+    """The measures, which are NaN unless these are the fit's data, and whether they are."""
+    known, given = outcome.moments, sample_of(grid, outcome.moments.lag_array).moments
+    same = jnp.all(grid.mask == Grid(grid.values, outcome.observed).mask)
+    same &= jnp.allclose(given.acf, known.acf, rtol=0, atol=1e-4)
+    same &= jnp.isclose(given.mean, known.mean, rtol=1e-5, atol=0)
+    same &= jnp.isclose(given.variance, known.variance, rtol=1e-4, atol=0)
+    seen = measure(outcome, grid)
+    return Measures(seen.worked, *(jnp.where(same, x, jnp.nan) for x in seen[1:])), same
+
+
+@jax.jit(static_argnums=(0, 1))
+@any_sharding
+def _compare(
+    lag: tuple[int, int],
+    max_count: int,
+    outcome: Outcome,
+    grid: Grid,
+    seen: Measures,
+    simulated: Measures,
+) -> dict[str, Any]:
+    model, worked = outcome.model, simulated.worked
+
+    def at_least(value: Array, draws: Array, tie: Any = 0.0) -> Array:
+        p = (1 + jnp.sum(worked & (draws >= value - tie))) / (1 + worked.sum())
+        return jnp.where(worked.any() & jnp.isfinite(value), p, jnp.nan)
+
+    def two_sided(value: Array, draws: Array, tie: Any) -> Array:
+        tails = jnp.minimum(at_least(value, draws, tie), at_least(-value, -draws, tie))
+        return jnp.minimum(2 * tails, 1)
+
+    spread = jnp.sqrt(jnp.mean(simulated.trend**2, axis=0, where=worked[:, None]))
+    spread = jnp.where(spread > 0, spread, 1)
+    seen = seen._replace(trend=seen.trend / spread)
+    observed, pmf = frequencies(grid, max_count), inma_pmf(model, max_count)
+    # A feature that the fit matches, or that is far below one cell, differs by rounding alone.
+    p_values = PValues(
+        two_sided(seen.dispersion, simulated.dispersion, _TIE),
+        two_sided(seen.zeros, simulated.zeros, 0.1 / observed.sum()),
+        at_least(seen.correlation, simulated.correlation),
+        at_least(abs(seen.trend).max(), abs(simulated.trend / spread[None]).max(axis=1)),
+    )
+    lags, residuals = checked_lags(model, grid), pearson_residuals(model, grid, lag, max_count)
+    lower, upper = jnp.nanquantile(simulated.acf, jnp.array([0.025, 0.975]), axis=0)
+    return {
+        "p_values": p_values,
+        "residuals": residuals[0] if len(residuals) == 1 else residuals,
+        "pit": pit_histogram(observed, pmf),
+        "observed": observed,
+        "expected": pmf * grid.mask.sum(),
+        "lags": jnp.asarray(lags),
+        "sample_acf": seen.acf,
+        "model_acf": inma_acf(model, lags),
+        "acf_lower": lower,
+        "acf_upper": upper,
+        "failed": jnp.sum(~worked),
+        "_measures": seen,
+    }

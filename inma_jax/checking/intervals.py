@@ -1,0 +1,176 @@
+"""Standard errors and intervals by the parametric bootstrap."""
+
+import dataclasses
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jax.scipy.special import ndtr, ndtri
+
+from inma_jax.checking.parameters import Parameters, parameters_of
+from inma_jax.checking.refits import simulate_refits
+from inma_jax.fitting.estimation import Outcome
+from inma_jax.fitting.results import Fit, doubts_about, outcome_of, require_fitted, rivals_of
+from inma_jax.fitting.rivals import Rivals
+from inma_jax.fitting.status import FitWarning, succeeded
+from inma_jax.model.checks import as_int, is_traced
+from inma_jax.model.contexts import any_sharding, standard_promotion
+from inma_jax.model.fields import INMA
+
+Limits = tuple[Parameters, Parameters]
+
+_LARGEST_BIAS = 0.5
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Bootstrap:
+    """The refits, and their summaries.
+
+    Each summary has `.beta` and `.innovations`, which holds the law's parameters and its
+    `.mean` and `.variance`. `size` and `trials` are infinite in the Poisson limit, so they come
+    with `inverse_size` and `inverse_trials`.
+    """
+
+    fits: Fit
+    """Every refit, the failed ones too."""
+    standard_error: Parameters
+    lower: Parameters
+    upper: Parameters
+    failed: Array
+    """How many refits gave no best admissible model, and so are not in the summaries."""
+
+    def __repr__(self) -> str:
+        names = ("fits", "standard_error", "lower", "upper")
+        return "Bootstrap(\n" + "".join(f"  {n}={getattr(self, n)!r},\n" for n in names) + ")"
+
+
+@standard_promotion
+def bootstrap(
+    key: Array, fit: Fit, replicates: int, *, level: float = 0.95, progress: bool | None = None
+) -> Bootstrap:
+    """Simulate from a fit and refit, with the data's shape, missing cells and options.
+
+    Each interval spans the percentile and the bias-corrected one, so it stays in the parameter's
+    range. It is widened to hold `Fit.alternatives`, and to what a sparse grid can tell.
+    `CONSTRAINED` refits count, since the estimator gives them too. Failed ones warn.
+
+    >>> result = inma.fit(inma.datasets.yeast(), origin=(1, 0))
+    >>> errors = inma.bootstrap(jax.random.key(0), result, 1000).standard_error
+    >>> round(float(errors.innovations.mean), 1)
+    0.3
+    """
+    outcome = require_fitted(fit, "bootstrap")
+    replicates = as_int("replicates", replicates, minimum=2)
+    if not 0 < level < 1:
+        raise ValueError(f"level must be in (0, 1), but is {level!r}")
+    result = summarise_refits(fit, simulate_refits(key, outcome, replicates, progress)[0], level)
+    if is_traced(result.failed):
+        return result
+    if int(result.failed):
+        warnings.warn(
+            f"{int(result.failed)} of {replicates} refits failed and are left out of the standard "
+            f"errors and intervals, which may be too narrow ({result.fits.message})",
+            FitWarning,
+            stacklevel=3,
+        )
+    if not (is_traced(fit) or fit.model.thinning.ambiguity) and (doubts := doubts_about(fit)):
+        text = " ".join([*doubts, "The intervals allow for that, and the standard errors do not."])
+        warnings.warn(text, FitWarning, stacklevel=3)
+    return result
+
+
+def summarise_refits(fit: Fit, refits: Fit, level: float = 0.95) -> Bootstrap:
+    summaries = _summaries(outcome_of(fit), rivals_of(fit), refits.model, refits.status, level)
+    return Bootstrap(refits, *summaries)
+
+
+@jax.jit
+@any_sharding
+def _summaries(
+    outcome: Outcome, rivals: Rivals | None, refits: INMA, status: Array, level: float
+) -> tuple[Parameters, Parameters, Parameters, Array]:
+    estimate, unravel = ravel_pytree(parameters_of(outcome.model))
+    worked, z = succeeded(status), ndtri((1 + level) / 2)
+    draws = jnp.where(worked[:, None], _stacked(refits), jnp.nan)
+    lower, upper = _percentiles(estimate, draws, worked.sum(), z)
+    if rivals is not None:
+        shifts = jnp.where(rivals.counts[:, None], _stacked(rivals.models) - estimate[None], 0)
+        lower = jnp.maximum(lower + shifts.min(axis=0, initial=0), 0)
+        ceiling = ravel_pytree(_ceilings(outcome.model))[0]
+        upper = jnp.minimum(upper + shifts.max(axis=0, initial=0), ceiling)
+    # Measured from the estimate, a parameter that was held has an error of exactly 0.
+    errors = unravel(jnp.nanstd(draws - estimate[None], axis=0, ddof=1))
+    limits = _with_score_interval(outcome, unravel(lower), unravel(upper), z)
+    _open_towards_poisson(outcome, errors, *limits)
+    return errors, *limits, len(status) - worked.sum()
+
+
+def _stacked(models: INMA) -> Array:
+    return jax.vmap(lambda model: ravel_pytree(parameters_of(model))[0])(models)
+
+
+def _percentiles(estimate: Array, draws: Array, count: Array, z: Array) -> tuple[Array, Array]:
+    # An estimate on a bound ties with the refits there, and those tell nothing of the bias.
+    gaps = draws - estimate[None]
+    below, not_above = (jnp.sum(side, axis=0) / count for side in (gaps < 0, gaps <= 0))
+    # Near a bound nearly all refits fall on one side, which overstates the bias.
+    bias = jnp.clip(ndtri(jnp.clip(0.5, below, not_above)), -_LARGEST_BIAS, _LARGEST_BIAS)
+    ordered = jnp.sort(draws, axis=0)
+
+    def limit(z: Array) -> Array:
+        rank = jnp.clip(jnp.round(ndtr(z) * (count + 1)) - 1, 0, count - 1)
+        return jnp.take_along_axis(ordered, rank.astype(np.int32)[None], axis=0)[0]
+
+    # The correction may only widen: where the errors are skewed, a shifted interval covers too
+    # seldom on the side that it leaves.
+    return limit(2 * jnp.minimum(bias, 0) - z), limit(2 * jnp.maximum(bias, 0) + z)
+
+
+def _ceilings(model: INMA) -> Parameters:
+    """1 for a probability, and infinity for any other parameter."""
+    shares = {r.name for r in model.innovations.requirements() if r.allowed == "in [0, 1]"}
+    law = vars(parameters_of(model).innovations)
+    tops = {name: jnp.full_like(x, 1 if name in shares else np.inf) for name, x in law.items()}
+    return Parameters(beta=jnp.ones_like(model.beta), innovations=Parameters(**tops))
+
+
+def _with_score_interval(
+    outcome: Outcome, lower: Parameters, upper: Parameters, z: Array
+) -> Limits:
+    """At least Wilson's interval for a share of the occupied cells.
+
+    No estimator knows more than that. Where few cells are occupied the refits can all agree,
+    as they do where no two of those cells are neighbours.
+    """
+    beta, estimated = outcome.model.beta, outcome.problem.family.window.estimated()
+    slack = z**2 / outcome.moments.informative_cells
+    centre = (beta + slack / 2) / (1 + slack)
+    half = jnp.sqrt(slack * beta * (1 - beta) + slack**2 / 4) / (1 + slack)
+    low, high = (
+        jnp.where(estimated, jnp.clip(x, 0, 1), beta) for x in (centre - half, centre + half)
+    )
+    return (
+        Parameters(**vars(lower) | {"beta": jnp.minimum(lower.beta, low)}),
+        Parameters(**vars(upper) | {"beta": jnp.maximum(upper.beta, high)}),
+    )
+
+
+def _open_towards_poisson(
+    outcome: Outcome, errors: Parameters, lower: Parameters, upper: Parameters
+) -> None:
+    """Undo the floor that a fit puts on the excess, which makes a huge number of infinity."""
+    law, fitted = outcome.problem.family.law, outcome.model.innovations
+    for name in law.kind.unbounded_parameters if law.matches_variance else ():
+        inverse, floor = f"inverse_{name}", min(map(abs, law.kind.excess_range))
+        least = getattr(lower.innovations, inverse)
+        is_open = least * fitted.mean <= 10 * floor
+        by_delta = getattr(fitted, name) ** 2 * getattr(errors.innovations, inverse)
+        setattr(errors.innovations, name, jnp.where(is_open, np.inf, by_delta))
+        setattr(
+            upper.innovations, name, jnp.where(is_open, np.inf, getattr(upper.innovations, name))
+        )
+        setattr(lower.innovations, inverse, jnp.where(is_open, 0, least))

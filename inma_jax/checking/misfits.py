@@ -1,0 +1,75 @@
+"""What a failed check means, and what to try."""
+
+import numpy as np
+
+from inma_jax.checking.measures import Measures
+from inma_jax.checking.trend import describe_trend
+from inma_jax.fitting.advice import Advice, Remark, other_corner, other_order, use_law
+from inma_jax.fitting.estimation import Outcome
+from inma_jax.model.innovations.binomial import Binomial
+from inma_jax.model.innovations.negative_binomial import NegativeBinomial
+from inma_jax.model.innovations.poisson import Poisson
+from inma_jax.model.innovations.zero_inflated import ZeroInflatedPoisson
+
+
+def misfits(
+    outcome: Outcome, seen: Measures, rejected: dict[str, float], lags: np.ndarray, gaps: np.ndarray
+) -> list[Remark]:
+    """A remark for each rejected check, from the one to mend first.
+
+    `gaps` is how far the sample ACF lies from the middle of its envelope, in half widths.
+    """
+    wider, emptier = seen.dispersion > 0, seen.zeros > 0
+    (k, l), excess = lags[abs(gaps).argmax()].tolist(), gaps[abs(gaps).argmax()] > 0
+    remarks = {
+        "trend": Remark(
+            "There is a trend, which this model cannot express and which inflates the "
+            f"coefficients: {describe_trend(seen.trend)}"
+        ),
+        "dispersion": Remark(
+            f"The counts vary {'more' if wider else 'less'} than the model's",
+            _laws(outcome, *((NegativeBinomial, ZeroInflatedPoisson) if wider else (Binomial,))),
+        ),
+        "zeros": Remark(
+            f"The data have {'more' if emptier else 'fewer'} zeros than the model",
+            () if "dispersion" in rejected else _laws_for_zeros(outcome, emptier),
+        ),
+        "correlation": Remark(
+            f"Correlation is left over, most at lag {(k, l)}, where the data have "
+            f"{'more' if excess else 'less'} than the model",
+            () if "trend" in rejected else _windows(outcome, lags, gaps),
+        ),
+    }
+    return [
+        Remark(f"{text} (p = {rejected[name]:.3f}).", advice)
+        for name, (text, advice) in remarks.items()
+        if name in rejected
+    ]
+
+
+def _laws(outcome: Outcome, *laws: type) -> tuple[Advice, ...]:
+    """Those that are new, and can give the data's dispersion."""
+    over, own = outcome.moments.variance > outcome.moments.mean, outcome.problem.family.law.kind
+    return tuple(use_law(law) for law in laws if law is not own and (law is not Binomial) == over)
+
+
+def _laws_for_zeros(outcome: Outcome, emptier: bool) -> tuple[Advice, ...]:
+    # At one mean and variance, the zero-inflated law has the most zeros.
+    own = outcome.problem.family.law.kind
+    if emptier:
+        return _laws(outcome, ZeroInflatedPoisson)
+    return _laws(
+        outcome, *{ZeroInflatedPoisson: [NegativeBinomial], Poisson: [Binomial]}.get(own, [])
+    )
+
+
+def _windows(outcome: Outcome, lags: np.ndarray, gaps: np.ndarray) -> tuple[Advice, ...]:
+    model, worst = outcome.model, lags[gaps.argmax()]
+    if gaps.max() <= 1:
+        return ()
+    wanted = np.maximum(abs(lags[gaps >= max(1, gaps.max() / 2)]).max(axis=0), model.order)
+    if (wanted > model.order).any():
+        return other_order(model, wanted, outcome.shape)
+    faces = 1 if (model.origin[0] == 0) == (model.origin[1] == 0) else -1
+    turn = other_corner(model) if faces * worst.prod() < 0 else ()
+    return turn + other_order(model, wanted + (worst != 0), outcome.shape)

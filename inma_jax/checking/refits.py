@@ -1,0 +1,55 @@
+"""Simulating from a fit and fitting again, as the bootstrap and the diagnostics both do."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from inma_jax.fitting.estimation import Outcome, Problem
+from inma_jax.fitting.results import Fit, as_fit
+from inma_jax.fitting.status import succeeded
+from inma_jax.inference.grids import Grid
+from inma_jax.model.checks import is_traced
+from inma_jax.model.contexts import vary_alike
+from inma_jax.sampling.streaming import stream
+
+Measure = Callable[[Outcome, Grid], Any]
+
+
+def simulate_refits(
+    key: Array,
+    outcome: Outcome,
+    replicates: int,
+    progress: bool | None,
+    measure: Measure | None = None,
+) -> tuple[Fit, Any]:
+    """Refits of data with the fit's shape and missing cells, and `measure` of each."""
+    assert outcome.shape is not None
+    (pooled, rows, columns), model = outcome.shape, outcome.model
+    if is_traced(outcome.status):  # A spoilt model simulates -1, so that every refit is BAD_DATA.
+        flag = jnp.where(succeeded(outcome.status), 1, jnp.nan)
+        model = jax.tree.map(lambda leaf: leaf * flag, model)
+    # Pooled grids are strips of one tall field, far enough apart to be independent.
+    shape = (rows if pooled == 1 else pooled * (rows + model.order[0]), columns)
+    refit, extras = _Refit(outcome.shape, measure), (outcome.problem, outcome.observed)
+    return stream(key, model, shape, refit, extras, replicates, progress=progress)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Refit:
+    shape: tuple[int, int, int]
+    measure: Measure | None
+
+    def __call__(
+        self, key: Array, field: Array, problem: Problem, observed: Array | None
+    ) -> tuple[Fit, Any]:
+        pooled, rows, columns = self.shape
+        values = field.reshape(pooled, -1, columns)[:, :rows]
+        grid = Grid(values if observed is None else jnp.where(observed, values, 0), observed)
+        problem, grid = vary_alike((problem, grid))
+        outcome = problem.fit(grid, key)
+        measured = self.measure and self.measure(outcome, grid)
+        return as_fit(outcome._replace(observed=None)), measured

@@ -1,0 +1,97 @@
+"""Things to say about a fit, with what to try as options that a command can turn into flags."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from inma_jax.model.couplings import Coupling
+from inma_jax.model.fields import INMA
+from inma_jax.model.innovations.base import Innovations
+
+Pair = tuple[int, int]
+
+_LARGEST_ADVISED_ORDER = 4
+
+
+class Advice(NamedTuple):
+    words: str
+    """For a user of the library."""
+    options: dict[str, Any]
+    """The arguments of `fit` to change."""
+
+
+class Tried(NamedTuple):
+    """What was already compared with a fit, and lost."""
+
+    orders: frozenset[Pair] = frozenset()
+    laws: frozenset[type[Innovations]] = frozenset()
+    corners: bool = False
+
+    def covers(self, advice: Advice) -> bool:
+        options = advice.options
+        if set(options) == {"origin"}:
+            return self.corners
+        if set(options) == {"innovations"}:
+            return options["innovations"] in self.laws
+        return set(options) <= {"order", "origin"} and options.get("order") in self.orders
+
+
+class Remark(NamedTuple):
+    text: str
+    advice: tuple[Advice, ...] = ()
+    """From the most promising down."""
+
+
+def best_advice(remark: Remark, tried: Tried) -> Advice | None:
+    return next((advice for advice in remark.advice if not tried.covers(advice)), None)
+
+
+def sentences(
+    remarks: Iterable[Remark], tried: Tried, say: Callable[[Advice], str] = lambda a: a.words
+) -> list[str]:
+    """Each remark, with its best advice that is new."""
+    said, given = [], []
+    for remark in remarks:
+        advice = best_advice(remark, tried)
+        is_new = advice is not None and advice.options not in given
+        said.append(f"{remark.text} {say(advice)}".strip() if advice and is_new else remark.text)
+        given.append(advice and advice.options)
+    return said
+
+
+def use_law(law: type[Innovations]) -> Advice:
+    return Advice(f"Use {law.__name__} innovations.", {"innovations": law})
+
+
+def use_coupling(thinning: Coupling, law: type[Innovations] | None = None) -> Advice:
+    words = f"Try the {type(thinning).__name__} coupling"
+    if law is None:
+        return Advice(f"{words}.", {"thinning": thinning})
+    options = {"thinning": thinning, "innovations": law}
+    return Advice(f"{words} with {law.__name__} innovations.", options)
+
+
+def other_corner(model: INMA) -> tuple[Advice, ...]:
+    (q1, q2), (a, b) = model.order, model.origin
+    if not (q1 and q2 and a in (0, q1) and b in (0, q2)):
+        return ()
+    words = f"Try origin {(q1 - a, b)}, which faces the other diagonal."
+    return (Advice(words, {"origin": (q1 - a, b)}),)
+
+
+def other_order(model: INMA, order: Any, shape: tuple[int, ...] | None) -> tuple[Advice, ...]:
+    """That order, as far as the grid has room, with the origin in the same corner."""
+    room = np.subtract(shape[-2:], 1) if shape else order
+    most = np.minimum(room, np.maximum(model.order, _LARGEST_ADVISED_ORDER))
+    q1, q2 = np.minimum(order, most).tolist()
+    if (q1, q2) == model.order:
+        return ()
+    a, b = (
+        at * new // max(old, 1)
+        for at, new, old in zip(model.origin, (q1, q2), model.order, strict=True)
+    )
+    if model.origin == (0, 0):
+        return (Advice(f"Try order {(q1, q2)}.", {"order": (q1, q2)}),)
+    words = f"Try order {(q1, q2)} with origin {(a, b)}."
+    return (Advice(words, {"order": (q1, q2), "origin": (a, b)}),)

@@ -1,0 +1,140 @@
+"""The pairwise composite likelihood."""
+
+import dataclasses
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from inma_jax.fitting.estimators.base import Estimate, Estimator
+from inma_jax.fitting.estimators.minimising import made_whole, minimise, refine
+from inma_jax.fitting.estimators.whittle import Whittle
+from inma_jax.fitting.family.family import Family
+from inma_jax.fitting.optimise.controls import Controls
+from inma_jax.fitting.optimise.criterion import Criterion
+from inma_jax.fitting.sample import Moments, Sample
+from inma_jax.inference.grids import Grid
+from inma_jax.inference.sample_moments import paired
+from inma_jax.model.checks import as_int, is_traced
+from inma_jax.model.fields import INMA
+from inma_jax.model.lags import half_plane
+from inma_jax.theory.bivariate import inma_bivariate_log_pmf
+from inma_jax.theory.moments import inma_acf
+
+_TRACED_MAX_COUNT = 63
+_LARGEST_DEFAULT = 511
+_MISREAD_ERRORS = 3
+
+
+@dataclasses.dataclass(frozen=True)
+class Pairwise(Estimator):
+    """It starts from Whittle's estimate, and falls back on that where the law is wrong."""
+
+    max_count: int
+
+    name = "pairwise"
+
+    @classmethod
+    def for_data(cls, grids: Grid, family: Family, max_count: int | None) -> Self:
+        if max_count is not None:
+            return cls(as_int("max_count", max_count, minimum=1))
+        if is_traced(grids):
+            return cls(_TRACED_MAX_COUNT)
+        largest = int(np.max(np.asarray(grids.values), initial=1))
+        if largest > _LARGEST_DEFAULT:
+            raise ValueError(
+                f"the pairwise likelihood tabulates all pairs of counts, and these reach "
+                f"{largest}; above {_LARGEST_DEFAULT}, use the Whittle method or pass max_count"
+            )
+        # Rounded up, so that similar data share one compilation.
+        return cls(largest | max(7, 2 ** largest.bit_length() // 8 - 1))
+
+    def estimate(
+        self, family: Family, sample: Sample, controls: Controls, key: Array | None
+    ) -> Estimate:
+        moments, window = sample.moments, family.window
+        spectrum, pairs = Whittle().criterion(family, sample), self.criterion(family, sample)
+        pilot = minimise(spectrum, family, moments, Controls(), window.starts(moments, False))
+        rough = lax.stop_gradient(pilot)
+        starts = window.restarts(rough.params, turned=True)
+        found = refine(pairs, family, sample, controls, rough, starts, vary_law=True)
+        pilot = pilot._replace(model=made_whole(family, pilot, sample).model(moments, pilot.params))
+        return unless_misread(found, pilot, moments)._replace(usable=pairs.lumped < 0.5)
+
+    def criterion(self, family: Family, sample: Sample) -> "Pairs":
+        grid, size = sample.grid, self.max_count + 1
+        assert grid is not None
+        counts = jnp.clip(grid.values, 0, size).astype(jnp.int32)
+
+        def tally(lag: np.ndarray) -> Array:
+            x, y = paired(counts, lag)
+            outcome = jnp.where((x < size) & (y < size), x * size + y, size**2)
+            seen = jnp.logical_and(*paired(grid.mask, lag)).astype(jnp.int32)
+            return jnp.bincount(outcome.ravel(), seen.ravel(), length=size**2 + 1).astype(float)
+
+        tallies = jnp.stack([tally(lag) for lag in _lags(family.window.order)])
+        return Pairs.unchecked(shares=tallies / tallies.sum(), max_count=self.max_count)
+
+    def lags_seen(self, family: Family, moments: Moments) -> np.ndarray | None:
+        return super().lags_seen(family, moments) if family.law.kind.multiplicative else None
+
+    def workspace(self, family: Family, cells: int) -> int:
+        return max(cells, 32 * len(family.window.lags()) * self.max_count**2)
+
+
+class Pairs(Criterion):
+    """Minus the mean of ``log P(X[s,t], X[s-k,t-l])`` over all observed pairs within the window.
+
+    At each lag, the pairs with a count above `max_count` enter as one lumped outcome.
+    """
+
+    shares: Array
+    """``(lags, outcomes)``: each outcome's share of all pairs, with the lumped one last."""
+    max_count: int
+
+    _static = ("max_count",)
+
+    @property
+    def lumped(self) -> Array:
+        return self.shares[:, -1].sum()
+
+    def terms(self, model: INMA) -> Array:
+        def at(lag: Array) -> Array:
+            logs = inma_bivariate_log_pmf(model, lag, self.max_count).ravel()
+            rest = jnp.maximum(1 - jnp.exp(logs).sum(), jnp.finfo(logs.dtype).eps)
+            return jnp.append(logs, jnp.log(rest))
+
+        return jnp.where(self.shares > 0, lax.map(at, _lags(model.order)), 0).ravel()
+
+    def loss(self, terms: Array) -> Array:
+        return -jnp.sum(self.shares.ravel() * terms)
+
+    def weights(self, terms: Array) -> Array:
+        return self.shares.ravel()
+
+
+def unless_misread(found: Estimate, pilot: Estimate, moments: Moments) -> Estimate:
+    """`found`, or `pilot` where `found` is further from the sample ACF than chance allows.
+
+    Thinning changes the law of single cells too, so a likelihood under a wrong law can use the
+    window to mend that, at the cost of correlations that the data do not have.
+    """
+    gaps = [
+        jnp.max(jnp.abs(inma_acf(estimate.model, moments.lag_array) - moments.acf), initial=0)
+        for estimate in (found, pilot)
+    ]
+    error = jnp.sqrt((1 + 2 * jnp.sum(moments.acf**2)) / moments.informative_cells)
+    misread = found.finite & (gaps[0] > gaps[1] + _MISREAD_ERRORS * error)
+    model, settled = jax.tree.map(
+        lambda a, b: jnp.where(misread, a, b),
+        (pilot.model, pilot.settled),
+        (found.model, found.settled),
+    )
+    return found._replace(model=model, settled=settled, limits=found.limits._replace(shape=misread))
+
+
+def _lags(order: tuple[int, int]) -> np.ndarray:
+    """An i.i.d. model has no lag, and pairs each cell with itself."""
+    return half_plane(*order) if any(order) else np.zeros((1, 2), np.int32)

@@ -1,0 +1,180 @@
+"""A fit's status in plain words."""
+
+import jax
+import numpy as np
+
+from inma_jax.fitting.advice import (
+    Advice,
+    Remark,
+    other_corner,
+    other_order,
+    use_coupling,
+    use_law,
+)
+from inma_jax.fitting.estimation import Outcome
+from inma_jax.fitting.family.free_window import coefficient_name
+from inma_jax.fitting.rivals import Rivals
+from inma_jax.fitting.status import Status, succeeded
+from inma_jax.lattice import is_staggered
+from inma_jax.model.couplings import Independence, Nested, Spread
+from inma_jax.model.innovations.binomial import Binomial
+from inma_jax.model.innovations.negative_binomial import NegativeBinomial
+from inma_jax.model.innovations.poisson import Poisson
+from inma_jax.model.innovations.zero_inflated import ZeroInflatedPoisson
+from inma_jax.model.node import show
+from inma_jax.theory.moments import inma_mean, inma_variance
+
+_FEWEST_INFORMATIVE_CELLS, _SPARSE_SHARE = 30, 0.1
+_USE_WHITTLE = Advice("Use the Whittle method.", {"method": "whittle"})
+
+
+def explain(outcome: Outcome) -> list[Remark]:
+    """How one concrete fit ended, and why."""
+    outcome = jax.tree.map(np.asarray, outcome)
+    status = Status(int(outcome.status))
+    if status == Status.CONVERGED:
+        solved = outcome.problem.estimator.name == "yule_walker"
+        solved &= outcome.problem.family.window.size == len(outcome.moments.lags)
+        return [Remark(f"The {'moment equations are solved' if solved else 'optimum is reached'}.")]
+    if status == Status.CONSTRAINED:
+        return [Remark("This is the best admissible model."), *_limits(outcome)]
+    if status == Status.STEP_LIMIT:
+        steps = 10 * outcome.problem.controls.step_limit()
+        text = (
+            f"The optimiser had not converged after {int(outcome.steps)} steps, so the model is "
+            "only the best it met."
+        )
+        return [Remark(text, (Advice(f"Try max_steps={steps}.", {"max_steps": steps}),))]
+    if status == Status.NON_FINITE:
+        text = (
+            "The objective or the optimiser gave NaN or infinity, so there is no model. The law "
+            "with any fixed values may exclude these counts, or the optimiser may have diverged."
+        )
+        return [Remark(text)]
+    return [_bad_data(outcome)]
+
+
+def doubts(outcome: Outcome, rivals: Rivals | None) -> list[str]:
+    """What the data leave undetermined, although the fit worked."""
+    window, said = outcome.problem.family.window, []
+    if not succeeded(int(outcome.status)):
+        return []
+    if others := () if rivals is None else rivals.distinct():
+        assert rivals is not None
+        beta = show(np.round(np.asarray(others[0].beta), 3))
+        if np.any(rivals.on_ridge):
+            said.append(
+                "The coefficients are not determined: a ridge of windows fits as well, and this "
+                f"is the one with the least sum of squares. Another window on it is beta={beta}."
+            )
+        else:
+            more = f", and {len(others) - 1} more" * (len(others) > 1)
+            said.append(
+                "The coefficients are not determined: another window fits as well, "
+                f"beta={beta}{more}."
+            )
+    moments = jax.tree.map(np.asarray, outcome.moments)
+    few = float(moments.informative_cells)
+    if window.size and few < min(_FEWEST_INFORMATIVE_CELLS, _SPARSE_SHARE * moments.cells):
+        said.append(
+            f"The grid is too sparse to determine the coefficients: in effect, only {few:.0f} of "
+            f"its {moments.cells:,.0f} cells differ from the rest."
+        )
+    return said
+
+
+def conventions(outcome: Outcome) -> list[str]:
+    """What no data could tell about this kind of window."""
+    window = outcome.problem.family.window
+    if not succeeded(int(outcome.status)):
+        return []
+    twins = window.size and np.array_equal(window.estimated(), window.estimated()[::-1, ::-1])
+    turned = ["A half turn of the window has the same correlations."] * bool(twins)
+    return [window.thinning.ambiguity] * bool(all(window.order) and window.thinning.ambiguity) + (
+        turned
+    )
+
+
+def _bad_data(outcome: Outcome) -> Remark:
+    moments = outcome.moments
+    if outcome.shape is None:
+        return Remark("The target's mean or ACF is not finite, so there is no model.")
+    if not np.isfinite(moments.mean):
+        return Remark(
+            "The observed cells are constant, fewer than two, or not counts, so they have no "
+            "correlations and there is no model."
+        )
+    if not (empty := ~np.isfinite(moments.acf)).any():
+        return Remark(
+            "Most pairs have a count above max_count, so there is no model.", (_USE_WHITTLE,)
+        )
+    text = f"No two observed cells lie at lag {moments.lags[empty.argmax()]}, so there is no model."
+    if outcome.observed is not None and is_staggered(np.asarray(outcome.observed).any(axis=0)):
+        return Remark(f"{text} The cells are staggered, as on a hexagonal lattice.")
+    lacking = abs(moments.lag_array[empty])
+    orders = np.ndindex(outcome.model.window)
+    order = max((q for q in orders if (lacking > q).any(axis=1).all()), key=sum)
+    return Remark(text, other_order(outcome.model, order, outcome.shape))
+
+
+def _limits(outcome: Outcome) -> list[Remark]:
+    law, limits = outcome.problem.family.law.kind, outcome.limits
+    if limits.range:
+        return [Remark("With the fixed values it cannot give the largest count in the data.")]
+    if limits.shape:
+        text = (
+            f"{law.__name__} innovations do not suit these counts, and the "
+            f"{outcome.problem.estimator.name} method would read that as dependence, so the "
+            "estimates are Whittle's."
+        )
+        ratio = outcome.moments.variance / outcome.moments.mean
+        laws = (Binomial,) if ratio < 1 else (NegativeBinomial, ZeroInflatedPoisson)
+        return [Remark(text, tuple(use_law(other) for other in laws if other is not law))]
+    return [_moments(outcome)] if limits.moments else _correlations(outcome)
+
+
+def _correlations(outcome: Outcome) -> list[Remark]:
+    model, moments, window = outcome.model, outcome.moments, outcome.problem.family.window
+    said = []
+    for bound in (0, 1):
+        held = np.argwhere(window.estimated() & (model.beta == bound))
+        if names := [coefficient_name(*index) for index in held]:
+            said.append(Remark(f"Held at the bound {bound}: {', '.join(names)}."))
+    gaps = moments.acf - outcome.acf
+    worst = int(np.abs(gaps).argmax())
+    (k, l), asked = moments.lags[worst], moments.acf[worst]
+    source = "target asks" if outcome.shape is None else "data ask"
+    text = f"At lag {(k, l)} the {source} for {asked:z.3f}, and it gives {outcome.acf[worst]:z.3f}."
+    bounded = np.isfinite(window.thinning.capacity())
+    turn = other_corner(model) if k * l and asked < 0 and not bounded else ()
+    if abs(gaps[worst]) < 2 / np.sqrt(moments.cells):
+        return [*said, Remark(f"{text} That gap is within sampling noise.", turn)]
+    if bounded:
+        text += (
+            f" Under {window.thinning} all correlations have the sign of variance - mean, and are "
+            "small unless that is large."
+        )
+        return [*said, Remark(text, (use_coupling(Independence()),) * bool(asked > 0))]
+    if asked < 0:
+        spread = (use_coupling(Spread(), Binomial),) * bool(moments.variance < moments.mean)
+        return [*said, Remark(f"{text} The model has no negative correlation.", turn + spread)]
+    larger = other_order(model, np.add(model.order, np.sign(model.order)), outcome.shape)
+    nested = (use_coupling(Nested()),) * (window.thinning == Independence())
+    return [*said, Remark(f"{text} No model of this order gives them all.", larger + nested)]
+
+
+def _moments(outcome: Outcome) -> Remark:
+    law, moments = outcome.problem.family.law, outcome.moments
+    ratio, name = float(moments.variance / moments.mean), law.kind.__name__
+    if not law.matches_variance:
+        return Remark(f"With the fixed values, {name} innovations cannot give the mean.")
+    reached = float(inma_variance(outcome.model) / inma_mean(outcome.model))
+    text = (
+        f"The counts are {'under' if ratio < 1 else 'over'}dispersed, with a variance-to-mean "
+        f"ratio of {ratio:.3g}, which {name} innovations cannot match here: the model's is "
+        f"{reached:.3g}."
+    )
+    other = Binomial if ratio < 1 else NegativeBinomial
+    if abs(ratio - 1) < 2 * np.sqrt(2 / moments.cells):
+        return Remark(f"{text} The ratio is within sampling noise of 1.", (use_law(Poisson),))
+    return Remark(text, (use_law(other),) * (law.kind is not other))

@@ -1,0 +1,108 @@
+"""A window and a law together, from the options that `fit` and `approximate` share."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from inma_jax.fitting.family.free_window import FreeWindow, coefficient_name, position_of
+from inma_jax.fitting.family.law import Law
+from inma_jax.fitting.family.window import Pair, Window
+from inma_jax.fitting.optimise.solver import Bounds, Params
+from inma_jax.fitting.sample import Moments
+from inma_jax.model.checks import as_floats, as_pair, enforce, is_traced, probability
+from inma_jax.model.contexts import concretely
+from inma_jax.model.fields import INMA, as_coupling, as_origin
+from inma_jax.model.lags import half_plane
+from inma_jax.model.node import Node
+
+
+class Family(Node):
+    """The models that a fit searches."""
+
+    window: Window
+    law: Law
+
+    def model(self, moments: Moments, params: Params) -> INMA:
+        """The member with these parameters, whose law takes what is left from the moments."""
+        beta = self.window.beta(params)
+        return INMA.unchecked(
+            beta=beta,
+            innovations=self.law.innovations(beta, moments, params),
+            thinning=self.window.thinning,
+            origin=self.window.origin,
+        )
+
+    def bounds(self, moments: Moments) -> Bounds:
+        return {**self.window.bounds(), **self.law.bounds(moments)}
+
+
+def make_family(
+    order: Any,
+    origin: Any,
+    innovations: Any,
+    thinning: Any,
+    fixed: Mapping[str, Any] | None = None,
+    free: Iterable[str] | str = (),
+) -> Family:
+    order, law = as_pair("order", order), Law.of(innovations)
+    origin, thinning = as_origin(origin, order), as_coupling(thinning)
+    if not isinstance(fixed, Mapping | None):
+        raise ValueError(f"fixed must map names to values, as in {{'beta11': 0}}, not {fixed!r}")
+
+    coefficients: dict[int, Any] = {}
+    for name, value in (fixed or {}).items():
+        value = as_floats(name, value)
+        if value.ndim != (name in law.kind.vector_parameters):
+            raise ValueError(f"fixed {name} has the wrong shape, {value.shape}")
+        if name in (*law.kind.parameter_names(), "mean"):
+            law = law.holding({name: value})
+        else:
+            value = value if is_traced(value) else np.asarray(value)
+            coefficients[_position(name, order, law)] = value
+            enforce([probability(name, value)])
+    freed = {_position(name, order, law) for name in ([free] if isinstance(free, str) else free)}
+    if freed & set(coefficients):
+        raise ValueError("a coefficient cannot be both fixed and free")
+    window = FreeWindow.of(order, origin, thinning, coefficients, freed)
+    _check_identified(window, law)
+    _check_held(window, law)
+    return Family.unchecked(window=window, law=law)
+
+
+def _position(name: str, order: Pair, law: Law) -> int:
+    if (position := position_of(name, order)) is None:
+        known = [coefficient_name(*index) for index in np.ndindex(order[0] + 1, order[1] + 1)]
+        raise ValueError(
+            f"{name!r} is not a coefficient. They are {', '.join(known)}; fixed also takes "
+            f"{', '.join(dict.fromkeys([*law.kind.parameter_names(), 'mean']))}"
+        )
+    return position
+
+
+def _check_identified(window: Window, law: Law) -> None:
+    if window.size > (correlations := len(half_plane(*window.order))):
+        raise ValueError(
+            f"order {window.order} has {correlations} correlations, too few "
+            f"for {window.size} free coefficients; hold one fixed"
+        )
+    if window.size and law.kind.multiplicative and window.thinning.capacity() <= 1:
+        raise ValueError(
+            f"beta cannot be identified: with {law.kind.__name__} innovations a "
+            f"{type(window.thinning).__name__} field is i.i.d. whatever beta is. Use "
+            "NegativeBinomial or ZeroInflatedPoisson innovations for positive correlation, "
+            "Binomial for negative, or the Independence coupling"
+        )
+
+
+def _check_held(window: FreeWindow, law: Law) -> None:
+    if is_traced((window, law)):
+        return
+    if (total := float(np.sum(np.asarray(window.held)))) > window.thinning.capacity():
+        raise ValueError(f"the fixed coefficients sum to {total:g}, too much for {window.thinning}")
+    if law.held:
+        with concretely():
+            mean, excess = law.held.get("mean", 1.0), np.clip(0.5, *law.kind.excess_range)
+            example = law.matching(jnp.asarray(mean), jnp.asarray(excess))
+            enforce(r for r in example.requirements() if r.name.split()[-1] in law.held)

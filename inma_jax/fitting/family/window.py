@@ -1,0 +1,62 @@
+"""What a fit needs to know of the windows that it searches."""
+
+from typing import ClassVar
+
+import numpy as np
+from jax import Array
+
+from inma_jax.fitting.optimise.solver import Bounds, Params
+from inma_jax.fitting.sample import Moments
+from inma_jax.model.couplings import Coupling
+from inma_jax.model.node import Node
+
+Pair = tuple[int, int]
+
+
+class Window(Node):
+    """A set of windows of one order, origin and coupling, with named parameters."""
+
+    order: Pair
+    origin: Pair
+    thinning: Coupling
+
+    _static: ClassVar[tuple[str, ...]] = ("order", "origin", "thinning")
+
+    def beta(self, params: Params) -> Array:
+        raise NotImplementedError
+
+    def bounds(self) -> Bounds:
+        raise NotImplementedError
+
+    def starts(self, moments: Moments, thorough: bool) -> Params:
+        """Stacked start values. Where several get equally low, the earliest is kept."""
+        raise NotImplementedError
+
+    def restarts(self, params: Params, *, turned: bool = False) -> Params:
+        """Stacked start values near an earlier estimate, and with `turned` its half turn."""
+        return {name: value[None] for name, value in params.items()}
+
+    def lags(self) -> np.ndarray:
+        """The lags whose correlations the moment equations match."""
+        raise NotImplementedError
+
+    def estimated(self) -> np.ndarray:
+        """Which coefficients depend on the data."""
+        raise NotImplementedError
+
+    def upright(self, beta: Array) -> Array:
+        """Of `beta` and a twin with the same correlations, the one to report."""
+        return beta
+
+    @property
+    def size(self) -> int:
+        """The number of parameters."""
+        raise NotImplementedError
+
+    @property
+    def shape(self) -> Pair:
+        return self.order[0] + 1, self.order[1] + 1
+
+    @property
+    def has_corner_origin(self) -> bool:
+        return all(at in (0, q) for at, q in zip(self.origin, self.order, strict=True))

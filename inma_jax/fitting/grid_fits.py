@@ -1,0 +1,154 @@
+"""Fitting a model to grids of counts."""
+
+import functools
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Literal
+
+import jax
+import optax
+from jax import Array
+
+from inma_jax.fitting.advice import Tried
+from inma_jax.fitting.batches import fit_grids
+from inma_jax.fitting.estimation import Problem
+from inma_jax.fitting.estimators import named_estimator
+from inma_jax.fitting.estimators.whittle import Spectrum
+from inma_jax.fitting.family.family import Family, make_family
+from inma_jax.fitting.optimise.controls import Controls, as_controls
+from inma_jax.fitting.optimise.criterion import Criterion
+from inma_jax.fitting.results import Fit, after_trying, warn_if_doubtful
+from inma_jax.fitting.sample import sample_of
+from inma_jax.fitting.shortlists import suited_corner
+from inma_jax.inference.grids import Grid, as_pooled_grids
+from inma_jax.model.batches import evaluate
+from inma_jax.model.checks import as_pair
+from inma_jax.model.contexts import any_sharding, standard_promotion
+from inma_jax.model.couplings import Coupling, Independence
+from inma_jax.model.fields import INMA
+from inma_jax.model.innovations.base import Innovations
+from inma_jax.model.innovations.poisson import Poisson
+
+
+@standard_promotion
+def fit(
+    x: Any,
+    order: tuple[int, int] = (1, 1),
+    *,
+    method: str = "yule_walker",
+    innovations: type[Innovations] | Innovations = Poisson,
+    thinning: Coupling = Independence(),
+    origin: tuple[int, int] | Literal["auto"] = (0, 0),
+    optimizer: optax.GradientTransformation | None = None,
+    fixed: Mapping[str, Any] | None = None,
+    free: Iterable[str] = (),
+    pool: bool = False,
+    max_count: int | None = None,
+    max_steps: int | None = None,
+    tolerance: float | None = None,
+) -> Fit:
+    """Fit an INMA model to each grid of `x`, with the origin's coefficient held at 1.
+
+    A single fit warns if it is not `Status.CONVERGED`, or if the data do not determine it. The
+    result is differentiable in `x` and in the fixed values, by the implicit function theorem.
+
+    Args:
+        x: counts of shape ``(..., rows, columns)``. NaN or a mask marks a missing cell.
+        order: the window's shape less one. ``(0, 0)`` is the i.i.d. model.
+        method: "yule_walker", "whittle" or "pairwise".
+        innovations: a law's class, to estimate its parameters, or one law, to hold them.
+        thinning: the coupling. Under `Spread` the coefficients sum to 1 instead.
+        origin: the cell's own position in the window, or "auto" for the corner that faces the
+            diagonal with the larger correlation.
+        optimizer: an optax optimiser of one parameter vector; by default, damped Gauss–Newton.
+        fixed: values to hold, by name: ``{"beta01": 0.0, "size": 3.0}``.
+        free: coefficients to estimate that would be held: ``["beta00"]``.
+        pool: fit one model to all the grids, which may then be a list of different shapes.
+        max_count: the largest count that "pairwise" tabulates; by default the data's, or 63
+            for traced data.
+        max_steps: by default 200, or 20,000 with an `optimizer`.
+        tolerance: on the scaled gradient; by default, near the precision of the floats.
+
+    >>> result = inma.fit(inma.datasets.yeast(), origin=(1, 0))
+    >>> result.model.beta.tolist()
+    [[0.0365, 0.0434], [1.0, 0.0196]]
+    """
+    grids, picks_corner = as_pooled_grids(x, pool), isinstance(origin, str) and origin == "auto"
+    if picks_corner:
+        origin = suited_corner(grids, as_pair("order", order))
+    family = make_family(order, origin, innovations, thinning, fixed, free)
+    controls = as_controls(optimizer, max_steps, tolerance)
+    result = fit_grids(make_problem(family, method, grids, max_count, controls), grids)
+    return warn_if_doubtful(after_trying(result, Tried(corners=picks_corner)))
+
+
+@standard_promotion
+def objective(
+    x: Any,
+    order: tuple[int, int] = (1, 1),
+    *,
+    method: str = "yule_walker",
+    origin: tuple[int, int] = (0, 0),
+    max_count: int | None = None,
+    rescale: bool = False,
+) -> Callable[[INMA], Array]:
+    """The function of a model that a method minimises, for use in your own loop.
+
+    All the grids of `x` are pooled. The function is differentiable, is a pytree, and takes any
+    INMA model of this `order`. Yule–Walker sees only the ACF, and Whittle only the
+    autocovariances, so neither holds the model's mean to the data's.
+
+    Args:
+        rescale: for Whittle, take the spectrum at its best scale, as `fit` does. Set it if you
+            tie the model's variance to the data's mean, or a wrong law is read as dependence.
+
+    >>> loss = inma.objective(inma.datasets.yeast(), method="whittle")
+    >>> jax.grad(loss)(inma.INMA([[1.0, 0.1], [0.1, 0.1]], inma.Poisson(3.6))).beta.shape
+    (2, 2)
+    """
+    family, grids = make_family(order, origin, Poisson, Independence()), as_pooled_grids(x, True)
+    criterion = _summarise(make_problem(family, method, grids, max_count), grids)
+    formula = _own_scale_loss if isinstance(criterion, Spectrum) and not rescale else _loss
+    checked = functools.partial(_checked_loss, family.window.order, formula)
+    return jax.tree_util.Partial(checked, criterion)
+
+
+def make_problem(
+    family: Family,
+    method: str,
+    grids: Grid,
+    max_count: int | None = None,
+    controls: Controls = Controls(),  # noqa: B008
+) -> Problem:
+    kind, window, shape = named_estimator(method), family.window, grids.values.shape[-2:]
+    if shape[0] <= window.order[0] or shape[1] <= window.order[1]:
+        series = tuple(max(window.order) * (n > 1) for n in shape)
+        raise ValueError(
+            f"a grid of shape {shape} is too small for order {window.order}, which needs a shape "
+            f"of at least {window.shape}" + f"; a series takes order {series}" * (1 in shape)
+        )
+    estimator = kind.for_data(grids, family, max_count)
+    return Problem.unchecked(family=family, estimator=estimator, controls=controls)
+
+
+@jax.jit
+@any_sharding
+def _summarise(problem: Problem, grids: Grid) -> Criterion:
+    sample = sample_of(grids, problem.family.window.lags())
+    criterion = problem.estimator.criterion(problem.family, sample)
+    return jax.tree.map(lambda leaf: leaf + 0 * sample.moments.mean, criterion)  # NaN for bad data.
+
+
+def _checked_loss(
+    order: tuple[int, int], formula: Callable[..., Array], criterion: Criterion, model: INMA
+) -> Array:
+    if not isinstance(model, INMA) or model.order != order:
+        raise ValueError(f"this objective takes an INMA model of order {order}, not {model!r}")
+    return evaluate(formula, model, criterion)
+
+
+def _loss(model: INMA, criterion: Criterion) -> Array:
+    return criterion(model)
+
+
+def _own_scale_loss(model: INMA, spectrum: Spectrum) -> Array:
+    return spectrum.at_own_scale(model)

@@ -1,0 +1,130 @@
+"""What `fit` and `approximate` return."""
+
+import dataclasses
+import functools
+import warnings
+
+import jax
+import numpy as np
+from jax import Array
+
+from inma_jax.fitting.advice import Remark, Tried, sentences
+from inma_jax.fitting.estimation import Outcome
+from inma_jax.fitting.explanations import conventions, doubts, explain
+from inma_jax.fitting.rivals import Rivals, find_rivals
+from inma_jax.fitting.status import FitWarning, Status, succeeded
+from inma_jax.model.checks import is_traced
+from inma_jax.model.fields import INMA
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Fit:
+    """A fitted or approximating model. In a batch, every array has the batch's leading axes."""
+
+    model: INMA
+    """The estimate."""
+    status: Array
+    """A `Status`, as int32."""
+    residual: Array
+    """The largest mismatch of the ACF, at the lags that Yule–Walker would match."""
+    steps: Array
+    """How many steps the optimiser took."""
+    _rest: Outcome
+    _tried: Tried = dataclasses.field(default=Tried(), metadata={"static": True})
+
+    @property
+    def message(self) -> str:
+        """The status in plain words, with the cause and what to try; for a batch, a tally."""
+        if np.ndim(self.status) == 0:
+            return " ".join(sentences(remarks_on(self), self._tried))
+        tally = np.bincount(np.ravel(self.status), minlength=len(Status))
+        return ", ".join(f"{n} {status.name}" for status, n in zip(Status, tally, strict=True) if n)
+
+    @property
+    def alternatives(self) -> tuple[INMA, ...]:
+        """Other windows whose correlations the method cannot tell from the estimate's."""
+        _require_single(self, "alternatives")
+        return () if self._rivals is None else self._rivals.distinct()
+
+    @functools.cached_property
+    def _rivals(self) -> Rivals | None:
+        return find_rivals(outcome_of(self))
+
+    def __repr__(self) -> str:
+        if not isinstance(self.status, Array | np.ndarray | np.generic) or is_traced(self):
+            return f"Fit(model={self.model!r}, status={self.status!r})"
+        if np.ndim(self.status):
+            return f"Fit(batch of shape {self.status.shape}: {self.message})"
+        return (
+            f"Fit(\n  model={self.model!r},\n  status={Status(int(self.status)).name}, "
+            f"residual={float(self.residual):.2g}, steps={int(self.steps)}\n"
+            + "".join(f"  # {doubt}\n" for doubt in doubts_about(self))
+            + ")"
+        )
+
+
+def as_fit(outcome: Outcome) -> Fit:
+    # The public parts are taken out, so that each is one leaf of the pytree.
+    rest = outcome._replace(model=None, status=None, steps=None)
+    return Fit(outcome.model, outcome.status, outcome.residual, outcome.steps, rest)
+
+
+def outcome_of(fit: Fit) -> Outcome:
+    """All that a fit knows. The rest of the library reads a `Fit` through this."""
+    return fit._rest._replace(model=fit.model, status=fit.status, steps=fit.steps)
+
+
+def tried_by(fit: Fit) -> Tried:
+    return fit._tried
+
+
+def after_trying(fit: Fit, tried: Tried) -> Fit:
+    return dataclasses.replace(fit, _tried=tried)
+
+
+def rivals_of(fit: Fit) -> Rivals | None:
+    return find_rivals(outcome_of(fit)) if is_traced(fit) else fit._rivals
+
+
+def doubts_about(fit: Fit) -> list[str]:
+    return doubts(outcome_of(fit), fit._rivals)
+
+
+def remarks_on(fit: Fit) -> list[Remark]:
+    outcome = outcome_of(fit)
+    return [*explain(outcome), *map(Remark, [*doubts_about(fit), *conventions(outcome)])]
+
+
+def warn_if_doubtful(fit: Fit, stacklevel: int = 4) -> Fit:
+    """Warn about a single concrete fit that did not converge, or that its data leave open."""
+    if is_traced(fit) or fit.status.ndim:
+        return fit
+    outcome, status = outcome_of(fit), Status(int(fit.status))
+    # Any root is a good approximation, and a coupling's own ambiguity is no news.
+    of_data = outcome.shape is not None and not outcome.model.thinning.ambiguity
+    if status != Status.CONVERGED or (of_data and doubts_about(fit)):
+        warnings.warn(f"{status.name}: {fit.message}", FitWarning, stacklevel=stacklevel)
+    return fit
+
+
+def require_fitted(fit: object, purpose: str) -> Outcome:
+    """The outcome of one successful fit of data."""
+    if not isinstance(fit, Fit) or fit._rest.shape is None:
+        given = "an approximation" if isinstance(fit, Fit) else type(fit).__name__
+        raise ValueError(f"{purpose} needs the result of fit(x), not {given}")
+    _require_single(fit, purpose)
+    if not is_traced(fit.status) and not succeeded(np.asarray(fit.status)):
+        raise ValueError(
+            f"{purpose} needs a fit that worked, and this one is "
+            f"{Status(int(fit.status)).name}: {fit.message}"
+        )
+    return outcome_of(fit)
+
+
+def _require_single(fit: Fit, purpose: str) -> None:
+    if np.ndim(fit.status):
+        raise ValueError(
+            f"{purpose} takes one fit, but this is a batch of shape {fit.status.shape}; use "
+            "jax.vmap, or take one with jax.tree.map(lambda leaf: leaf[0], fits)"
+        )

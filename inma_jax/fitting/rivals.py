@@ -1,0 +1,92 @@
+"""Other windows that fit as well as the one found: a second root, or the rest of a ridge."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from inma_jax.fitting.estimation import Outcome
+from inma_jax.fitting.estimators.yule_walker import Mismatch
+from inma_jax.fitting.family.family import Family
+from inma_jax.fitting.family.free_window import FreeWindow
+from inma_jax.fitting.optimise.controls import Controls
+from inma_jax.fitting.optimise.solver import solve_each, tie
+from inma_jax.fitting.sample import Moments, as_lag_tuples
+from inma_jax.fitting.status import succeeded
+from inma_jax.model.checks import is_traced
+from inma_jax.model.contexts import concretely, standard_promotion
+from inma_jax.model.fields import INMA
+from inma_jax.theory.moments import inma_acf, inma_mean, inma_variance
+
+_DISTINCT = 0.03
+_NEAR_ITS_HALF_TURN = 0.9
+
+
+class Rivals(NamedTuple):
+    """Where a search for the fitted model's own correlations ends, from many starts."""
+
+    models: INMA
+    counts: Array
+    """Whether each is another window, with correlations within sampling noise of the fit's."""
+    on_ridge: Array
+    """Whether the windows between it and the fit have those correlations too."""
+
+    def distinct(self) -> tuple[INMA, ...]:
+        """The ones that count, each once, in the order of their starts."""
+        models, kept = jax.tree.map(np.asarray, self.models), list[int]()
+        for i in np.flatnonzero(self.counts):
+            if all(np.abs(models.beta[i] - models.beta[j]).max() > _DISTINCT for j in kept):
+                kept.append(int(i))
+        return tuple(jax.device_put(jax.tree.map(lambda x, i=i: x[i], models)) for i in kept)
+
+
+@standard_promotion
+def find_rivals(outcome: Outcome) -> Rivals | None:
+    """None where there can be no rival, which spares compiling the search."""
+    problem, window = outcome.problem, outcome.problem.family.window
+    lags = problem.estimator.lags_seen(problem.family, outcome.moments)
+    if lags is None or not isinstance(window, FreeWindow) or not window.free:
+        return None
+    arguments = problem.family, outcome.model, outcome.moments.cells, as_lag_tuples(lags)
+    if window.has_one_root and not all(window.order):
+        return None
+    if is_traced(outcome):
+        return _search(*arguments)
+    far_corner = np.asarray(outcome.model.beta)[::-1, ::-1][window.origin]
+    if not succeeded(int(outcome.status)) or (
+        window.has_one_root and far_corner < _NEAR_ITS_HALF_TURN
+    ):
+        return None
+    with concretely():
+        return _search(*arguments)
+
+
+@jax.jit(static_argnums=3)
+def _search(family: Family, model: INMA, cells: Array, lags: tuple[tuple[int, int], ...]) -> Rivals:
+    family, model = lax.stop_gradient((family, model))
+    whole = {name: getattr(model.innovations, name) for name in family.law.rounded}
+    family = family._replace(law=family.law.holding(whole))
+    target = Moments.unchecked(
+        mean=inma_mean(model),
+        variance=inma_variance(model),
+        acf=inma_acf(model, np.array(lags, np.int32)),
+        cells=cells,
+        lags=lags,
+    )
+    mismatch, build = Mismatch.unchecked(target=target), Partial(Family.model, family, target)
+    starts = family.window.starts(target, thorough=True)
+    ends = solve_each(mismatch, build, starts, family.bounds(target))
+    exact = tie(Controls(), mismatch, jnp.zeros_like(target.mean))
+
+    def judge(params: dict[str, Array], value: Array, settled: Array) -> Rivals:
+        rival = build(params)
+        rival = rival._replace(beta=family.window.upright(rival.beta))
+        apart = jnp.max(jnp.abs(rival.beta - model.beta)) > _DISTINCT
+        counts = settled & apart & (value <= exact + 0.5 / cells) & rival.is_valid()
+        between = jax.tree.map(lambda a, b: (a + b) / 2, rival, model)
+        return Rivals(rival, counts, counts & (mismatch(between) <= exact))
+
+    return jax.vmap(judge)(ends.params, ends.value, ends.settled)

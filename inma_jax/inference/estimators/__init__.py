@@ -1,1 +1,0 @@
-"""The objectives, one module each."""
