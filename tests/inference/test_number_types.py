@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import inma_jax as inma
-from inma_jax.inference.data_moments import data_moments
+from  import data_moments
 from inma_jax.inference.grids import as_grid, as_pooled_grids
 
 KEY, LAGS, LIMIT = jax.random.key(0), np.array([(0, 1), (1, -1)]), 2**31 - 1
@@ -144,3 +144,16 @@ def test_narrow_types_give_the_same_fit(method):
         np.testing.assert_array_equal(beta(jnp.asarray(x, dtype)), expected)
     for dtype in (jnp.uint8, jnp.bfloat16):
         np.testing.assert_allclose(jax.jit(beta)(jnp.asarray(x, dtype)), expected, atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["moran", "tau_hat"])
+def test_traced_types_give_the_same_test(name):
+    def p_value(x):
+        return inma.dependence_test(KEY, x, name, permutations=99)[:2]
+
+    x = X + 250 - X.max()
+    cases = [(x, dtype) for dtype in (jnp.uint8, jnp.uint32, jnp.float16)]
+    for values, dtype in [*cases, (with_holes(x), jnp.bfloat16)]:
+        traced = jax.jit(p_value)(jnp.asarray(values, dtype))
+        np.testing.assert_allclose(traced, p_value(values + 10**9), rtol=1e-5)
