@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import inma_jax as inma
-from  import data_moments
+from inma_jax.fitting.sample import sample_of
 from inma_jax.inference.grids import as_grid, as_pooled_grids
 
 KEY, LAGS, LIMIT = jax.random.key(0), np.array([(0, 1), (1, -1)]), 2**31 - 1
@@ -24,6 +24,10 @@ FLOATS = ["float16", "bfloat16", "float32", "float64"]
 def plain_acf(x):
     z = np.nan_to_num(x - np.nanmean(x))
     return np.array([np.sum(z[:, 1:] * z[:, :-1]), np.sum(z[1:, :-1] * z[:-1, 1:])]) / np.sum(z**2)
+
+
+def moments_of(grids):
+    return sample_of(grids, LAGS).moments
 
 
 def with_holes(x):
@@ -84,7 +88,7 @@ def test_pooled_grids_keep_large_counts_exact():
     def moments(shift):
         x = X + shift
         grids = [with_holes(x), x[:9].astype(np.uint32), np.ma.array(x, mask=HOLES)[:, 3:]]
-        return jax.jit(lambda grid: data_moments(grid, LAGS))(as_pooled_grids(grids, pool=True))
+        return jax.jit(moments_of)(as_pooled_grids(grids, pool=True))
 
     small, large = moments(0), moments(2 * 10**9)
     np.testing.assert_allclose(large.acf, small.acf, rtol=1e-6)
@@ -97,7 +101,7 @@ def test_counts_beyond_int32_are_refused_or_flagged():
     for array in (x, x.astype(np.float32), x.astype(np.int64), jnp.asarray(x)):
         with pytest.raises(ValueError, match=r"at most 2,147,483,647.* at index \[2, 5\]"):
             inma.fit(array)
-    moments = jax.jit(lambda x: data_moments(as_pooled_grids(x, pool=True), LAGS))
+    moments = jax.jit(lambda x: moments_of(as_pooled_grids(x, pool=True)))
     assert np.isnan(moments(x).mean)
     x[2, 5] = LIMIT
     assert moments(x).mean == pytest.approx(x.mean())
@@ -115,7 +119,8 @@ def test_a_constant_or_empty_grid_leaves_a_shared_gradient_alone():
     def total(step, grids):
         def one(x):
             x += step * X
-            parts = *data_moments(as_pooled_grids(x, True), LAGS), inma.sample_acf(x, LAGS)
+            moments = moments_of(as_pooled_grids(x, pool=True))
+            parts = moments.mean, moments.variance, moments.acf, inma.sample_acf(x, LAGS)
             return sum(jnp.nansum(part) for part in parts)
 
         return jax.vmap(one)(grids).sum()
