@@ -17,7 +17,7 @@ import numpy as np
 from measuring import in_own_process, machine, peak_mib, print_table, seconds, warm_times
 
 import inma_jax as inma
-from inma_jax.sampling.words import Cells, cell_words
+from inma_jax.sampling.engine.words import Cells, cell_words
 
 SHAPE = (50, 50)
 ORDER_1 = np.array([[1, 0.383], [0.383, 0.783]])

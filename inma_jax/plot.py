@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from inma_jax._core.checks import as_pair
+from inma_jax._core.figures import COLOURS, PAGE, new_figure
 from inma_jax.checking.diagnosis import Diagnosis
-from inma_jax.experiments.curves import error_curves, power_curves
-from inma_jax.figures import COLOURS, PAGE, new_figure
+from inma_jax.data.grids import as_grid
+from inma_jax.data.sample_moments import sample_acf
+from inma_jax.experiments.study.curves import error_curves, power_curves
 from inma_jax.fitting.results import Fit, doubts_about
 from inma_jax.fitting.status import Status
-from inma_jax.inference.grids import as_grid
-from inma_jax.inference.sample_moments import sample_acf
-from inma_jax.model.checks import as_pair
 from inma_jax.model.fields import INMA, Model
 from inma_jax.model.lags import half_plane, lag_grid
 from inma_jax.theory import marginal, moments

@@ -15,7 +15,7 @@ import pytest
 
 import inma_jax as inma
 from inma_jax.cli import main
-from inma_jax.experiments.ledger import Ledger
+from inma_jax.experiments.study.ledger import Ledger
 
 STUDY = """seed = 7
 replicates = 400

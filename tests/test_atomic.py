@@ -5,7 +5,7 @@ import stat
 
 import pytest
 
-from inma_jax.atomic import atomic_path, remove_scratch_files
+from inma_jax._core.atomic import atomic_path, remove_scratch_files
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs Unix permissions")
 

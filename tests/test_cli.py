@@ -9,8 +9,8 @@ import pytest
 
 import inma_jax as inma
 from inma_jax.cli import main, options, parser
-from inma_jax.inference.dependence.registry import TESTS
-from inma_jax.io.options import Options
+from inma_jax.dependence.registry import TESTS
+from inma_jax.io.grid.options import Options
 from inma_jax.model.innovations.registry import BUILT_IN_LAWS
 
 COMMANDS = ["fit", "simulate", "acf", "approximate", "test", "run"]

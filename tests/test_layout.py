@@ -1,18 +1,33 @@
 """Imports point one way, and the library leaves JAX's settings alone."""
 
 import ast
+import graphlib
 import sys
 from pathlib import Path
 
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "inma_jax"
-CORE = ["model", "_numerics", "theory", "sampling", "inference", "fitting", "checking"]
-LAYERS = [*CORE, "atomic", "figures", "experiments", "datasets", "io", "plot", "cli"]
-
-
-def modules(layer):
-    return [*PACKAGE.glob(f"{layer}.py"), *PACKAGE.glob(f"{layer}/**/*.py")]
+LAYERS = [
+    "_core",
+    "_numerics",
+    "model",
+    "theory",
+    "sampling",
+    "data",
+    "fitting",
+    "checking",
+    "dependence",
+    "experiments",
+    "datasets",
+    "io",
+    "plot",
+    "cli",
+]
+MODULES = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in PACKAGE.rglob("*.py")
+}
 
 
 def imports(nodes):
@@ -20,19 +35,38 @@ def imports(nodes):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+            assert node.level == 0, "imports are absolute"
+            for alias in node.names:
+                whole = f"{node.module}.{alias.name}"
+                yield whole if whole in MODULES else node.module
+
+
+def own_imports(path):
+    """The package's modules that a file imports anywhere, inside functions too."""
+    return set(imports(ast.walk(ast.parse(path.read_text("utf-8"))))) & set(MODULES) - {"inma_jax"}
+
+
+def test_every_module_lies_in_a_layer():
+    assert {name.split(".")[1] for name in MODULES if "." in name} == {*LAYERS, "_api", "__main__"}
 
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_up_the_layers(layer):
-    allowed = {*LAYERS[: LAYERS.index(layer) + 1], "__version__"}
-    assert modules(layer)
-    for path in modules(layer):
+    allowed = set(LAYERS[: LAYERS.index(layer) + 1])
+    for name, path in MODULES.items():
+        if name.split(".")[1:2] == [layer]:
+            assert {other.split(".")[1] for other in own_imports(path)} <= allowed, name
+
+
+def test_no_files_import_each_other_even_by_way_of_others():
+    graph = {name: own_imports(path) for name, path in MODULES.items()}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
+
+
+def test_other_libraries_load_on_use_and_jax_keeps_its_settings():
+    for name, path in MODULES.items():
         source = path.read_text("utf-8")
-        tree = ast.parse(source)
-        own = {n.split(".")[1] for n in imports(ast.walk(tree)) if n.startswith("inma_jax.")}
-        assert own <= allowed, path
-        at_top = {name.split(".")[0] for name in imports(tree.body)} - sys.stdlib_module_names
-        assert at_top <= {"inma_jax", "jax", "numpy", "optax"}, path
-        assert "jax._src" not in source, path
-        assert "config.update" not in source, path
+        at_top = {module.split(".")[0] for module in imports(ast.parse(source).body)}
+        assert at_top - sys.stdlib_module_names <= {"inma_jax", "jax", "numpy", "optax"}, name
+        assert "jax._src" not in source, name
+        assert "config.update" not in source, name

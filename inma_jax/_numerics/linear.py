@@ -8,7 +8,7 @@ vectorise across a batch, on a GPU too.
 import jax.numpy as jnp
 from jax import Array
 
-from inma_jax.model import loops
+from inma_jax._core import loops
 
 _MOST_UNROLLED = 4
 _RANK_TOLERANCE = 256

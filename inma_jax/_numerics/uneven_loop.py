@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from inma_jax.model import loops
-from inma_jax.model.batches import broadcast_batch
-from inma_jax.model.contexts import standard_promotion
+from inma_jax._core import loops
+from inma_jax._core.batches import broadcast_batch
+from inma_jax._core.contexts import standard_promotion
 
 State = TypeVar("State")
 

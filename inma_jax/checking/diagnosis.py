@@ -7,11 +7,11 @@ import jax
 import numpy as np
 from jax import Array
 
+from inma_jax._core.checks import is_traced
 from inma_jax.checking.measures import Measures
 from inma_jax.checking.misfits import misfits
 from inma_jax.fitting.advice import Remark, sentences
 from inma_jax.fitting.results import Fit, outcome_of, tried_by
-from inma_jax.model.checks import is_traced
 
 LEVEL, STRICT_LEVEL = 0.05, 0.01
 _EXCLUDED = 1e-6

@@ -8,18 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from inma_jax._core.checks import as_int, is_traced
+from inma_jax._core.contexts import any_sharding, standard_promotion
 from inma_jax.checking.diagnosis import STRICT_LEVEL, Diagnosis, PValues
 from inma_jax.checking.marginal_checks import pearson_residuals, pit_histogram
 from inma_jax.checking.measures import Measures, checked_lags, measure
 from inma_jax.checking.refits import simulate_refits
+from inma_jax.data.grids import Grid, as_pooled_grids
+from inma_jax.data.sample_moments import frequencies
 from inma_jax.fitting.estimation import Outcome
 from inma_jax.fitting.results import Fit, require_fitted
 from inma_jax.fitting.sample import sample_of
 from inma_jax.fitting.status import FitWarning
-from inma_jax.inference.grids import Grid, as_pooled_grids
-from inma_jax.inference.sample_moments import frequencies
-from inma_jax.model.checks import as_int, is_traced
-from inma_jax.model.contexts import any_sharding, standard_promotion
 from inma_jax.model.lags import as_static_lags
 from inma_jax.theory.marginal import inma_pmf
 from inma_jax.theory.moments import inma_acf

@@ -10,14 +10,14 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.scipy.special import ndtr, ndtri
 
+from inma_jax._core.checks import as_int, is_traced
+from inma_jax._core.contexts import any_sharding, standard_promotion
 from inma_jax.checking.parameters import Parameters, parameters_of
 from inma_jax.checking.refits import simulate_refits
 from inma_jax.fitting.estimation import Outcome
 from inma_jax.fitting.results import Fit, doubts_about, outcome_of, require_fitted, rivals_of
 from inma_jax.fitting.rivals import Rivals
 from inma_jax.fitting.status import FitWarning, succeeded
-from inma_jax.model.checks import as_int, is_traced
-from inma_jax.model.contexts import any_sharding, standard_promotion
 from inma_jax.model.fields import INMA
 
 Limits = tuple[Parameters, Parameters]

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from inma_jax.inference.grids import Grid
-from inma_jax.inference.sample_moments import paired
+from inma_jax.data.grids import Grid
+from inma_jax.data.sample_moments import paired
 from inma_jax.model.fields import INMA
 from inma_jax.theory.bivariate import inma_conditional_moments
 

@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array
 
 from inma_jax.checking.trend import trend_scores
+from inma_jax.data.grids import Grid
+from inma_jax.data.sample_moments import lag_sums
 from inma_jax.fitting.estimation import Outcome
 from inma_jax.fitting.status import succeeded
-from inma_jax.inference.grids import Grid
-from inma_jax.inference.sample_moments import lag_sums
 from inma_jax.model.fields import INMA
 from inma_jax.model.lags import half_plane
 from inma_jax.theory.moments import inma_acf, inma_variance

@@ -5,8 +5,8 @@ from typing import Any
 
 import jax
 
+from inma_jax._core.node import show
 from inma_jax.model.fields import INMA
-from inma_jax.model.node import show
 
 
 @jax.tree_util.register_pytree_node_class

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from inma_jax._core.checks import is_traced
+from inma_jax._core.contexts import vary_alike
+from inma_jax.data.grids import Grid
 from inma_jax.fitting.estimation import Outcome, Problem
 from inma_jax.fitting.results import Fit, as_fit
 from inma_jax.fitting.status import succeeded
-from inma_jax.inference.grids import Grid
-from inma_jax.model.checks import is_traced
-from inma_jax.model.contexts import vary_alike
 from inma_jax.sampling.streaming import stream
 
 Measure = Callable[[Outcome, Grid], Any]

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from inma_jax.inference.grids import Grid
-from inma_jax.inference.sample_moments import centre
+from inma_jax.data.grids import Grid
+from inma_jax.data.sample_moments import centre
 
 _DIRECTIONS = (
     ("fall from the first row to the last", "rise from the first row to the last"),

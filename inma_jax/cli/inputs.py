@@ -10,8 +10,8 @@ import numpy as np
 
 from inma_jax import datasets
 from inma_jax.cli.options import LAW_PARAMETERS, READING, flag
+from inma_jax.io.grid.reading import read_and_explain
 from inma_jax.io.model_files import load_model
-from inma_jax.io.reading import read_and_explain
 from inma_jax.model.couplings import BUILT_IN_COUPLINGS, Coupling
 from inma_jax.model.fields import INAR, INMA, Model
 from inma_jax.model.innovations.base import Innovations

@@ -1,6 +1,6 @@
 """Power studies and scripted sweeps."""
 
 from inma_jax.experiments.rejection_rates import PowerResult, power
-from inma_jax.experiments.runner import StudyResult, run_study
+from inma_jax.experiments.study.runner import StudyResult, run_study
 
 __all__ = ["PowerResult", "StudyResult", "power", "run_study"]

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from inma_jax.inference.dependence.registry import Check, named_check
-from inma_jax.inference.dependence.sample import as_seed
-from inma_jax.inference.dependence.significance import as_permutations, rejects, run_checks
-from inma_jax.inference.grids import Grid
-from inma_jax.model.checks import Requirement, as_floats, enforce, is_traced
-from inma_jax.model.contexts import standard_promotion
+from inma_jax._core.checks import Requirement, as_floats, enforce, is_traced
+from inma_jax._core.contexts import standard_promotion
+from inma_jax.data.grids import Grid
+from inma_jax.dependence.registry import Check, named_check
+from inma_jax.dependence.sample import as_seed
+from inma_jax.dependence.significance import as_permutations, rejects, run_checks
 from inma_jax.model.fields import Model
 from inma_jax.sampling.simulation import as_replicates, as_shape
 from inma_jax.sampling.streaming import hashable, monte_carlo

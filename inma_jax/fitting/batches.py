@@ -5,11 +5,11 @@ import math
 import jax
 from jax import Array, lax
 
+from inma_jax._core.batches import block_cells, even_share
+from inma_jax._core.contexts import any_sharding, vary_alike
+from inma_jax.data.grids import Grid
 from inma_jax.fitting.estimation import Problem
 from inma_jax.fitting.results import Fit, as_fit
-from inma_jax.inference.grids import Grid
-from inma_jax.model.contexts import any_sharding, vary_alike
-from inma_jax.sampling.boxes import block_cells, even_share
 
 
 @jax.jit

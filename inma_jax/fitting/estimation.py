@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from inma_jax._core.node import Node
+from inma_jax.data.grids import Grid
 from inma_jax.fitting.estimators.base import Estimator, Limits
 from inma_jax.fitting.family.family import Family
 from inma_jax.fitting.family.law import largest_count
@@ -13,9 +15,7 @@ from inma_jax.fitting.optimise.controls import Controls
 from inma_jax.fitting.optimise.solver import gated
 from inma_jax.fitting.sample import Moments, Sample, sample_of
 from inma_jax.fitting.status import Status
-from inma_jax.inference.grids import Grid
 from inma_jax.model.fields import INMA
-from inma_jax.model.node import Node
 from inma_jax.theory.moments import inma_acf
 
 

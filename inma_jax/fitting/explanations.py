@@ -3,6 +3,8 @@
 import jax
 import numpy as np
 
+from inma_jax._core.node import show
+from inma_jax.data.lattice import is_staggered
 from inma_jax.fitting.advice import (
     Advice,
     Remark,
@@ -15,13 +17,11 @@ from inma_jax.fitting.estimation import Outcome
 from inma_jax.fitting.family.free_window import coefficient_name
 from inma_jax.fitting.rivals import Rivals
 from inma_jax.fitting.status import Status, succeeded
-from inma_jax.lattice import is_staggered
 from inma_jax.model.couplings import Independence, Nested, Spread
 from inma_jax.model.innovations.binomial import Binomial
 from inma_jax.model.innovations.negative_binomial import NegativeBinomial
 from inma_jax.model.innovations.poisson import Poisson
 from inma_jax.model.innovations.zero_inflated import ZeroInflatedPoisson
-from inma_jax.model.node import show
 from inma_jax.theory.moments import inma_mean, inma_variance
 
 _FEWEST_INFORMATIVE_CELLS, _SPARSE_SHARE = 30, 0.1

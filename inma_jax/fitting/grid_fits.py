@@ -8,6 +8,9 @@ import jax
 import optax
 from jax import Array
 
+from inma_jax._core.checks import as_pair
+from inma_jax._core.contexts import any_sharding, standard_promotion
+from inma_jax.data.grids import Grid, as_pooled_grids
 from inma_jax.fitting.advice import Tried
 from inma_jax.fitting.batches import fit_grids
 from inma_jax.fitting.estimation import Problem
@@ -19,14 +22,11 @@ from inma_jax.fitting.optimise.criterion import Criterion
 from inma_jax.fitting.results import Fit, after_trying, warn_if_doubtful
 from inma_jax.fitting.sample import sample_of
 from inma_jax.fitting.shortlists import suited_corner
-from inma_jax.inference.grids import Grid, as_pooled_grids
-from inma_jax.model.batches import evaluate
-from inma_jax.model.checks import as_pair
-from inma_jax.model.contexts import any_sharding, standard_promotion
 from inma_jax.model.couplings import Coupling, Independence
 from inma_jax.model.fields import INMA
 from inma_jax.model.innovations.base import Innovations
 from inma_jax.model.innovations.poisson import Poisson
+from inma_jax.theory.evaluation import evaluate
 
 
 @standard_promotion

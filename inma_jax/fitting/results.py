@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from jax import Array
 
+from inma_jax._core.checks import is_traced
 from inma_jax.fitting.advice import Remark, Tried, sentences
 from inma_jax.fitting.estimation import Outcome
 from inma_jax.fitting.explanations import conventions, doubts, explain
 from inma_jax.fitting.rivals import Rivals, find_rivals
 from inma_jax.fitting.status import FitWarning, Status, succeeded
-from inma_jax.model.checks import is_traced
 from inma_jax.model.fields import INMA
 
 

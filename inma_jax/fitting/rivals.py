@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from inma_jax._core.checks import is_traced
+from inma_jax._core.contexts import concretely, standard_promotion
 from inma_jax.fitting.estimation import Outcome
 from inma_jax.fitting.estimators.yule_walker import Mismatch
 from inma_jax.fitting.family.family import Family
@@ -16,8 +18,6 @@ from inma_jax.fitting.optimise.controls import Controls
 from inma_jax.fitting.optimise.solver import solve_each, tie
 from inma_jax.fitting.sample import Moments, as_lag_tuples
 from inma_jax.fitting.status import succeeded
-from inma_jax.model.checks import is_traced
-from inma_jax.model.contexts import concretely, standard_promotion
 from inma_jax.model.fields import INMA
 from inma_jax.theory.moments import inma_acf, inma_mean, inma_variance
 

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from inma_jax.inference.grids import Grid
-from inma_jax.inference.sample_moments import lag_sums
-from inma_jax.model.node import Node
+from inma_jax._core.node import Node
+from inma_jax.data.grids import Grid
+from inma_jax.data.sample_moments import lag_sums
 
 Lags = tuple[tuple[int, int], ...]
 

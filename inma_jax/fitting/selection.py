@@ -11,6 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from inma_jax._core.checks import as_pair, is_traced
+from inma_jax._core.contexts import standard_promotion
+from inma_jax.data.grids import Grid, as_pooled_grids
+from inma_jax.data.lattice import is_staggered
+from inma_jax.data.sample_moments import frequencies, lag_sums
 from inma_jax.fitting.advice import Tried
 from inma_jax.fitting.estimation import Problem
 from inma_jax.fitting.estimators.whittle import Whittle
@@ -21,18 +26,13 @@ from inma_jax.fitting.results import Fit, after_trying, warn_if_doubtful
 from inma_jax.fitting.sample import sample_of
 from inma_jax.fitting.shortlists import suited_laws
 from inma_jax.fitting.status import FitWarning, Status, succeeded
-from inma_jax.inference.grids import Grid, as_pooled_grids
-from inma_jax.inference.sample_moments import frequencies, lag_sums
-from inma_jax.lattice import is_staggered
-from inma_jax.model.checks import as_pair, is_traced
-from inma_jax.model.contexts import standard_promotion
 from inma_jax.model.couplings import Coupling, Independence
 from inma_jax.model.fields import INMA
 from inma_jax.model.innovations.base import Innovations
 from inma_jax.model.innovations.negative_binomial import NegativeBinomial
 from inma_jax.model.innovations.poisson import Poisson
 from inma_jax.model.lags import half_plane
-from inma_jax.sampling.words import seed_from
+from inma_jax.sampling.engine.words import seed_from
 from inma_jax.theory.marginal import inma_log_pmf
 
 Pair = tuple[int, int]

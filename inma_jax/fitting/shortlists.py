@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from inma_jax.inference.grids import Grid
-from inma_jax.inference.sample_moments import paired
-from inma_jax.model.checks import is_traced
+from inma_jax._core.checks import is_traced
+from inma_jax.data.grids import Grid
+from inma_jax.data.sample_moments import paired
 from inma_jax.model.couplings import Coupling
 from inma_jax.model.innovations.base import Innovations
 from inma_jax.model.innovations.binomial import Binomial

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING
 __all__ = ["load_model", "read_grid", "save_model", "simulate_to_file"]
 
 if TYPE_CHECKING:
+    from inma_jax.io.grid.reading import read_grid
     from inma_jax.io.model_files import load_model, save_model
-    from inma_jax.io.reading import read_grid
     from inma_jax.io.simulated import simulate_to_file
 else:
     # Names load on first use, so that a bad file is refused without waiting for JAX.
     _MODULES = {
         "load_model": "model_files",
-        "read_grid": "reading",
+        "read_grid": "grid.reading",
         "save_model": "model_files",
         "simulate_to_file": "simulated",
     }

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from inma_jax.atomic import atomic_path
+from inma_jax._core.atomic import atomic_path
+from inma_jax._core.checks import is_traced
 from inma_jax.fitting.status import Status
-from inma_jax.io.decoding import decode
-from inma_jax.io.options import Options
-from inma_jax.model.checks import is_traced
+from inma_jax.io.grid.decoding import decode
+from inma_jax.io.grid.options import Options
 from inma_jax.model.couplings import BUILT_IN_COUPLINGS
 from inma_jax.model.fields import INAR, INMA, Model, check_model
 from inma_jax.model.innovations.registry import BUILT_IN_LAWS

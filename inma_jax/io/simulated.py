@@ -9,14 +9,15 @@ from typing import BinaryIO
 import numpy as np
 from jax import Array
 
-from inma_jax.atomic import atomic_path
-from inma_jax.experiments.settings import require_one_field
-from inma_jax.model.contexts import standard_promotion
+from inma_jax._core.atomic import atomic_path
+from inma_jax._core.batches import even_share
+from inma_jax._core.contexts import standard_promotion
+from inma_jax._core.progress import progress_bar
+from inma_jax.experiments.study.settings import require_one_field
 from inma_jax.model.fields import INAR, Model
-from inma_jax.sampling.boxes import Shape, draw_box, even_share, prepare
-from inma_jax.sampling.progress import progress_bar
+from inma_jax.sampling.engine.boxes import Shape, draw_box, prepare
+from inma_jax.sampling.engine.words import WORDS_PER_COUNTER, seed_from
 from inma_jax.sampling.simulation import as_replicates, as_shape
-from inma_jax.sampling.words import WORDS_PER_COUNTER, seed_from
 
 _TILE_CELLS = 2**23
 _DTYPE = np.dtype("<i4")

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from inma_jax.model.checks import Requirement
-from inma_jax.model.contexts import standard_promotion
+from inma_jax._core.checks import Requirement
+from inma_jax._core.contexts import standard_promotion
 
 
 class Stages(NamedTuple):

@@ -6,10 +6,10 @@ from typing import Any
 from jax import Array
 from jax.typing import ArrayLike
 
-from inma_jax.model.checks import Requirement, as_floats, as_pair, probability
+from inma_jax._core.checks import Requirement, as_floats, as_pair, probability
+from inma_jax._core.node import Node
 from inma_jax.model.couplings import Coupling, Independence
 from inma_jax.model.innovations.base import Innovations
-from inma_jax.model.node import Node
 
 
 class INMA(Node):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from inma_jax.model.checks import as_int, is_traced
+from inma_jax._core.checks import as_int, is_traced
 
 
 def lag_grid(k_max: int, l_max: int) -> np.ndarray:

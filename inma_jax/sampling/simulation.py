@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from inma_jax.model.checks import as_int, as_pair
-from inma_jax.model.contexts import standard_promotion
+from inma_jax._core.checks import as_int, as_pair
+from inma_jax._core.contexts import standard_promotion
 from inma_jax.model.fields import Model
-from inma_jax.sampling.boxes import Recipe, draw_box, prepare
-from inma_jax.sampling.devices import device_count, on_devices
-from inma_jax.sampling.memory import require_memory
-from inma_jax.sampling.words import seed_from
+from inma_jax.sampling.engine.boxes import Recipe, draw_box, prepare
+from inma_jax.sampling.engine.devices import device_count, on_devices
+from inma_jax.sampling.engine.memory import require_memory
+from inma_jax.sampling.engine.words import seed_from
 
 _LONGEST_AXIS = 2**31 - 2**24
 

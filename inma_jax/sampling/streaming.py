@@ -10,15 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from inma_jax.model.checks import as_int, is_traced
-from inma_jax.model.contexts import any_sharding, standard_promotion
+from inma_jax._core.batches import block_cells, even_share
+from inma_jax._core.checks import as_int, is_traced
+from inma_jax._core.contexts import any_sharding, standard_promotion
+from inma_jax._core.progress import progress_bar
 from inma_jax.model.fields import Model
-from inma_jax.sampling.boxes import Recipe, Shape, block_cells, draw_box, even_share, prepare
-from inma_jax.sampling.devices import device_count, gather_processes, on_devices
-from inma_jax.sampling.philox import is_key, native, portable
-from inma_jax.sampling.progress import progress_bar
+from inma_jax.sampling.engine.boxes import Recipe, Shape, draw_box, prepare
+from inma_jax.sampling.engine.devices import device_count, gather_processes, on_devices
+from inma_jax.sampling.engine.philox import is_key, native, portable
+from inma_jax.sampling.engine.words import seed_from, statistic_keys
 from inma_jax.sampling.simulation import as_replicates, as_shape, require_room
-from inma_jax.sampling.words import seed_from, statistic_keys
 
 Statistic = Callable[[Array, Array], Any]
 

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from inma_jax.model.checks import Requirement, enforce, host_numbers, is_traced
+from inma_jax._core.checks import Requirement, enforce, host_numbers, is_traced
 from inma_jax.model.fields import INMA, check_model
 from inma_jax.model.lags import as_lags
 

@@ -11,14 +11,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from inma_jax.model.batches import evaluate
-from inma_jax.model.checks import Requirement, as_int, enforce, is_traced
+from inma_jax._core.checks import Requirement, as_int, enforce, is_traced
+from inma_jax._numerics.wide import NO_FLOOR, Wide
 from inma_jax.model.fields import INMA
-from inma_jax.model.innovations.wide import NO_FLOOR, Wide
 from inma_jax.theory.arguments import as_lag, as_whole, require_inma, rounded_up
-from inma_jax.theory.factors import Factors, shares
+from inma_jax.theory.evaluation import evaluate
 from inma_jax.theory.precision import as_probability, in_double, never_negative
-from inma_jax.theory.series import FLOAT_FLOOR, pair_series
+from inma_jax.theory.series.expansions import FLOAT_FLOOR, pair_series
+from inma_jax.theory.series.factors import Factors, shares
 
 _TRACED_MAX_COUNT = 1023
 _LARGEST_DEFAULT = 2**20

@@ -13,12 +13,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from inma_jax.model.batches import evaluate
-from inma_jax.model.checks import as_floats, is_traced
+from inma_jax._core.checks import as_floats, is_traced
 from inma_jax.model.fields import INMA
 from inma_jax.theory.arguments import as_lag, require_inma
-from inma_jax.theory.factors import shares
+from inma_jax.theory.evaluation import evaluate
 from inma_jax.theory.precision import point_in_double
+from inma_jax.theory.series.factors import shares
 
 
 def pgf(model: INMA, u: ArrayLike) -> Array:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from inma_jax.model import loops
+from inma_jax._core import loops
 from inma_jax.model.fields import INAR
 
 _TRACED_DEPTH = 64

@@ -14,14 +14,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from inma_jax.model import loops
-from inma_jax.model.batches import evaluate
-from inma_jax.model.checks import is_traced
+from inma_jax._core import loops
+from inma_jax._core.checks import is_traced
+from inma_jax._numerics.taylor import tail_bound
 from inma_jax.model.fields import INMA
-from inma_jax.model.innovations.taylor import tail_bound
 from inma_jax.theory.arguments import NOT_WHOLE, as_lag, as_whole, require_inma
-from inma_jax.theory.factors import shares
+from inma_jax.theory.evaluation import evaluate
 from inma_jax.theory.precision import as_probability, in_double, never_negative
+from inma_jax.theory.series.factors import shares
 
 _BLOCK = 64
 _SIGNS = np.array([1.0, -1.0])

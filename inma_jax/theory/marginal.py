@@ -11,16 +11,16 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from inma_jax.model import loops
-from inma_jax.model.batches import evaluate
-from inma_jax.model.checks import Requirement, as_floats, as_int, enforce, is_traced
-from inma_jax.model.contexts import concretely
+from inma_jax._core import loops
+from inma_jax._core.checks import Requirement, as_floats, as_int, enforce, is_traced
+from inma_jax._core.contexts import concretely
+from inma_jax._numerics.taylor import tail_bound
 from inma_jax.model.fields import INMA
-from inma_jax.model.innovations.taylor import tail_bound
 from inma_jax.theory.arguments import require_inma, rounded_up
+from inma_jax.theory.evaluation import evaluate
 from inma_jax.theory.generating import pgf
 from inma_jax.theory.precision import as_probability, in_double
-from inma_jax.theory.series import FLOAT_FLOOR, cell_series
+from inma_jax.theory.series.expansions import FLOAT_FLOOR, cell_series
 
 _TRACED_MAX_COUNT = 4095
 _LARGEST_DEFAULT = 2**20

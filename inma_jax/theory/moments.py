@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from inma_jax.model.batches import evaluate
 from inma_jax.model.fields import INMA, Model
 from inma_jax.model.lags import as_lags, overlap
+from inma_jax.theory.evaluation import evaluate
 from inma_jax.theory.inar import inar_acf, inar_mean, inar_variance, recursion_depth
 
 

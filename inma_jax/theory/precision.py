@@ -10,7 +10,7 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 from jax.flatten_util import ravel_pytree
 
-from inma_jax.model.contexts import standard_promotion
+from inma_jax._core.contexts import standard_promotion
 from inma_jax.model.fields import INMA
 
 

@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from inma_jax.model import loops
-from inma_jax.model.batches import evaluate
-from inma_jax.model.checks import Requirement, as_int, as_pair, enforce, is_traced
+from inma_jax._core import loops
+from inma_jax._core.checks import Requirement, as_int, as_pair, enforce, is_traced
 from inma_jax.model.fields import INMA, Model
 from inma_jax.theory.arguments import as_whole, require_inma, rounded_up
+from inma_jax.theory.evaluation import evaluate
 from inma_jax.theory.precision import as_probability, in_double, never_negative
-from inma_jax.theory.products import powers, scale_of
+from inma_jax.theory.series.products import powers, scale_of
 
 _MOST_STATES = 2**20
 _MOST_SHARED_CELLS = 12

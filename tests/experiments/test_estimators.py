@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import inma_jax as inma
-from inma_jax.experiments import curves, error_sums
-from inma_jax.experiments.study import read_study
+from inma_jax.experiments.study import curves, error_sums
+from inma_jax.experiments.study.definition import read_study
 
 BETA = [[1, 0.5], [0.2, 0.3]]
 STUDY = {

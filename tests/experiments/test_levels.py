@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import inma_jax as inma
-from inma_jax.inference.dependence import significance
+from inma_jax.dependence import significance
 
 LEVELS = ["0.001", "0.01", "0.025", "0.0499", "0.05", "0.07", "0.1", "0.29", "0.58"]
 

@@ -11,7 +11,7 @@ import sys
 import pytest
 
 import inma_jax as inma
-from inma_jax.experiments import runner
+from inma_jax.experiments.study import runner
 
 STUDY = {
     "seed": 3,
@@ -25,7 +25,8 @@ STUDY = {
 # Stops for good inside its third save, with the new tally written but not yet committed.
 STALLING = """
 import json, sys, time
-from inma_jax.experiments import ledger, runner
+from inma_jax.experiments.study import ledger
+from inma_jax.experiments.study import runner
 
 runner._block_size = lambda job, replicates: 400
 connect, commits = ledger.sqlite3.connect, []

@@ -12,9 +12,9 @@ import numpy as np
 import pytest
 
 import inma_jax as inma
-from inma_jax.experiments import curves, table
-from inma_jax.experiments.ledger import Ledger
-from inma_jax.experiments.study import read_study
+from inma_jax.experiments.study import curves, table
+from inma_jax.experiments.study.definition import read_study
+from inma_jax.experiments.study.ledger import Ledger
 
 LAW = {"law": "poisson", "mean": 2}
 MODEL = {"label": "row", "beta": [[1, "b"]], "innovations": LAW}

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import inma_jax as inma
-from inma_jax.experiments.ledger import Ledger
-from inma_jax.experiments.study import read_study
+from inma_jax.experiments.study.definition import read_study
+from inma_jax.experiments.study.ledger import Ledger
 
 TOML = """# Größe: 8 × 11
 title = "Blé"

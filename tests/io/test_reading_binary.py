@@ -13,7 +13,7 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 from inma_jax.io import read_grid
-from inma_jax.io.table import MAX_BYTES
+from inma_jax.io.grid.table import MAX_BYTES
 
 GRID = np.array([[5, 0, 3], [2, 7, 2]])
 HOLED = np.where(GRID == 0, np.nan, GRID)

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from inma_jax.io.reading import read_and_explain, read_grid
-from inma_jax.lattice import is_staggered
+from inma_jax.data.lattice import is_staggered
+from inma_jax.io.grid.reading import read_and_explain, read_grid
 
 nan = np.nan
 GRID = [[5, 0, 3], [2, 7, 2]]

@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 
-from inma_jax.io.reading import read_and_explain, read_grid
+from inma_jax.io.grid.reading import read_and_explain, read_grid
 
 nan = np.nan
 GRID = [[5, 0, 3], [2, 7, 2]]

@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import inma_jax as inma
-from inma_jax.model.saddle_point import log_binomial, log_negative_binomial, log_poisson
+from inma_jax._numerics.saddle_point import log_binomial, log_negative_binomial, log_poisson
 
 COUNTS = np.arange(200)
 

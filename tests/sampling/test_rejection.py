@@ -6,9 +6,9 @@ from scipy import stats
 from statistics_of_draws import quantile_bins_score
 
 import inma_jax as inma
-from inma_jax.model.saddle_point import log_binomial
-from inma_jax.sampling.rejection import CellDraws, Envelope
-from inma_jax.sampling.words import Cells
+from inma_jax._numerics.saddle_point import log_binomial
+from inma_jax.sampling.engine.rejection import CellDraws, Envelope
+from inma_jax.sampling.engine.words import Cells
 
 CELLS = Cells(jnp.array([1, 2], jnp.uint32), jnp.zeros(3, jnp.int32), (1, 1, 20_000))
 BINOMIALS = [(1, 0.5), (7, 0.02), (40, 0.97), (2_000_000, 0.383), (2_000_000_000, 1e-9)]

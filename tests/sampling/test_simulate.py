@@ -7,7 +7,7 @@ from scipy import stats
 from statistics_of_draws import chi_square_score, mean_score, quantile_bins_score
 
 import inma_jax as inma
-from inma_jax.sampling.boxes import draw_box
+from inma_jax.sampling.engine.boxes import draw_box
 
 KEY = jax.random.key(7)
 BETA = np.array([[1.0, 0.35, 0.0], [0.6, 0.15, 0.8]])

@@ -9,10 +9,10 @@ import pytest
 from scipy import signal, stats
 
 import inma_jax as inma
-from inma_jax.sampling.alias import build_rows, look_up
-from inma_jax.sampling.plan import Method, as_float64, make_plan
-from inma_jax.sampling.sources import SOURCES
-from inma_jax.sampling.words import philox
+from inma_jax.sampling.engine.alias import build_rows, look_up
+from inma_jax.sampling.engine.plan import Method, as_float64, make_plan
+from inma_jax.sampling.engine.sources import SOURCES
+from inma_jax.sampling.engine.words import philox
 
 BOUND = 1e-6
 BETA = [[1e-6, 0.02, 0.383], [0.5, 0.56, 0.9999]]

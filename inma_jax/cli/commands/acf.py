@@ -4,11 +4,11 @@ from argparse import Namespace
 
 import numpy as np
 
+from inma_jax._core.checks import as_pair
 from inma_jax.cli import inputs
 from inma_jax.cli.options import LAW_PARAMETERS, READING
 from inma_jax.cli.output import Output, prose, table
-from inma_jax.inference.sample_moments import sample_acf
-from inma_jax.model.checks import as_pair
+from inma_jax.data.sample_moments import sample_acf
 from inma_jax.model.lags import lag_grid
 from inma_jax.theory.moments import acf
 

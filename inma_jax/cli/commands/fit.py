@@ -8,7 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from inma_jax.atomic import atomic_path
+from inma_jax._core.atomic import atomic_path
+from inma_jax._core.checks import as_int, as_pair
+from inma_jax._core.figures import PAGE, new_figure, require_matplotlib
 from inma_jax.checking.diagnosis import Diagnosis, remarks_from
 from inma_jax.checking.diagnostics import (
     FEWEST_REPLICATES,
@@ -20,17 +22,15 @@ from inma_jax.cli import inputs
 from inma_jax.cli.advice import as_flags
 from inma_jax.cli.options import numbers
 from inma_jax.cli.output import Output, add_fit, decimals, prose, table
-from inma_jax.figures import PAGE, new_figure, require_matplotlib
+from inma_jax.data.sample_moments import sample_acf
+from inma_jax.dependence import dependence_test
 from inma_jax.fitting import grid_fits
 from inma_jax.fitting.advice import best_advice, sentences
 from inma_jax.fitting.estimators import METHODS
 from inma_jax.fitting.results import Fit, doubts_about, outcome_of, tried_by
 from inma_jax.fitting.selection import select
 from inma_jax.fitting.status import FitWarning, succeeded
-from inma_jax.inference.dependence import dependence_test
-from inma_jax.inference.sample_moments import sample_acf
 from inma_jax.io.model_files import save_model
-from inma_jax.model.checks import as_int, as_pair
 from inma_jax.model.lags import half_plane
 from inma_jax.theory.moments import acf
 

@@ -7,7 +7,7 @@ import jax
 
 from inma_jax import __version__
 from inma_jax.cli.output import Output, prose
-from inma_jax.experiments.runner import run_study
+from inma_jax.experiments.study.runner import run_study
 
 
 def run(arguments: Namespace) -> Output:

@@ -8,9 +8,9 @@ import jax
 
 from inma_jax.cli import inputs
 from inma_jax.cli.output import Output, prose, table
-from inma_jax.inference.dependence import dependence_test
-from inma_jax.inference.dependence.registry import TESTS, named_check
-from inma_jax.inference.dependence.significance import rejects
+from inma_jax.dependence import dependence_test
+from inma_jax.dependence.registry import TESTS, named_check
+from inma_jax.dependence.significance import rejects
 
 _LEVEL = 0.05
 _FEWEST_PERMUTATIONS = 19

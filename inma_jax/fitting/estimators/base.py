@@ -6,12 +6,12 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 from jax import Array
 
+from inma_jax.data.grids import Grid
 from inma_jax.fitting.family.family import Family
 from inma_jax.fitting.optimise.controls import Controls
 from inma_jax.fitting.optimise.criterion import Criterion
 from inma_jax.fitting.optimise.solver import Params
 from inma_jax.fitting.sample import Moments, Sample
-from inma_jax.inference.grids import Grid
 from inma_jax.model.fields import INMA
 from inma_jax.model.lags import half_plane
 

@@ -8,6 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from inma_jax._core.checks import as_int, is_traced
+from inma_jax.data.grids import Grid
+from inma_jax.data.sample_moments import paired
 from inma_jax.fitting.estimators.base import Estimate, Estimator
 from inma_jax.fitting.estimators.minimising import made_whole, minimise, refine
 from inma_jax.fitting.estimators.whittle import Whittle
@@ -15,9 +18,6 @@ from inma_jax.fitting.family.family import Family
 from inma_jax.fitting.optimise.controls import Controls
 from inma_jax.fitting.optimise.criterion import Criterion
 from inma_jax.fitting.sample import Moments, Sample
-from inma_jax.inference.grids import Grid
-from inma_jax.inference.sample_moments import paired
-from inma_jax.model.checks import as_int, is_traced
 from inma_jax.model.fields import INMA
 from inma_jax.model.lags import half_plane
 from inma_jax.theory.bivariate import inma_bivariate_log_pmf

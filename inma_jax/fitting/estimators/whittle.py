@@ -4,13 +4,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from inma_jax.data.sample_moments import centre, pair_counts
 from inma_jax.fitting.estimators.base import Estimate, Estimator
 from inma_jax.fitting.estimators.minimising import match_moments
 from inma_jax.fitting.family.family import Family
 from inma_jax.fitting.optimise.controls import Controls
 from inma_jax.fitting.optimise.criterion import Criterion
 from inma_jax.fitting.sample import Sample
-from inma_jax.inference.sample_moments import centre, pair_counts
 from inma_jax.model.fields import INMA
 from inma_jax.model.lags import lag_grid
 from inma_jax.theory.moments import inma_acvf

@@ -6,16 +6,16 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from inma_jax._core.checks import as_floats, as_pair, enforce, is_traced, probability
+from inma_jax._core.contexts import concretely
+from inma_jax._core.node import Node
 from inma_jax.fitting.family.free_window import FreeWindow, coefficient_name, position_of
 from inma_jax.fitting.family.law import Law
 from inma_jax.fitting.family.window import Pair, Window
 from inma_jax.fitting.optimise.solver import Bounds, Params
 from inma_jax.fitting.sample import Moments
-from inma_jax.model.checks import as_floats, as_pair, enforce, is_traced, probability
-from inma_jax.model.contexts import concretely
 from inma_jax.model.fields import INMA, as_coupling, as_origin
 from inma_jax.model.lags import half_plane
-from inma_jax.model.node import Node
 
 
 class Family(Node):

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from inma_jax._core.checks import as_floats
 from inma_jax.fitting.family.window import Pair, Window
 from inma_jax.fitting.optimise.solver import Bounds, Params
 from inma_jax.fitting.sample import Moments
-from inma_jax.model.checks import as_floats
 from inma_jax.model.couplings import Coupling, Independence
 from inma_jax.model.lags import half_plane
 

@@ -5,10 +5,10 @@ from typing import ClassVar
 import numpy as np
 from jax import Array
 
+from inma_jax._core.node import Node
 from inma_jax.fitting.optimise.solver import Bounds, Params
 from inma_jax.fitting.sample import Moments
 from inma_jax.model.couplings import Coupling
-from inma_jax.model.node import Node
 
 Pair = tuple[int, int]
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from inma_jax.model import loops
-from inma_jax.model.checks import as_int, float_dtype
+from inma_jax._core import loops
+from inma_jax._core.checks import as_int, float_dtype
 
 
 class Controls(NamedTuple):

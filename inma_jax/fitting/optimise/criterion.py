@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from inma_jax.model.contexts import vary_alike
-from inma_jax.model.node import Node
+from inma_jax._core.contexts import vary_alike
+from inma_jax._core.node import Node
 
 
 class Criterion(Node):

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from inma_jax._core.contexts import standard_promotion, vary_alike
 from inma_jax._numerics.linear import product, pseudo_inverse, restrict
 from inma_jax.fitting.optimise.controls import Controls
 from inma_jax.fitting.optimise.criterion import Criterion, Landscape
 from inma_jax.fitting.optimise.descent import Point, descend
-from inma_jax.model.contexts import standard_promotion, vary_alike
 
 Params = dict[str, Array]
 Bounds = Mapping[str, tuple[Any, Any]]

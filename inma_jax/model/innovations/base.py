@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self
 import jax.numpy as jnp
 from jax import Array
 
-from inma_jax.model.checks import as_floats
-from inma_jax.model.innovations.taylor import Panjer, summed_taylor, tail_bound
-from inma_jax.model.innovations.wide import Wide
-from inma_jax.model.node import Node
+from inma_jax._core.checks import as_floats
+from inma_jax._core.node import Node
+from inma_jax._numerics.taylor import Panjer, summed_taylor, tail_bound
+from inma_jax._numerics.wide import Wide
 
 
 class Draws(Protocol):

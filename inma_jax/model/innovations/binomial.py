@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from inma_jax.model.checks import Requirement, non_negative, probability
-from inma_jax.model.contexts import standard_promotion
+from inma_jax._core.checks import Requirement, non_negative, probability
+from inma_jax._core.contexts import standard_promotion
+from inma_jax._numerics.saddle_point import log_binomial
+from inma_jax._numerics.wide import Wide, complement_power, running_product, wide
 from inma_jax.model.innovations.base import Draws, Innovations, counts_from
-from inma_jax.model.innovations.wide import Wide, complement_power, running_product, wide
-from inma_jax.model.saddle_point import log_binomial
 
 
 class Binomial(Innovations):

@@ -8,12 +8,12 @@ from jax import Array
 from jax.scipy.special import logsumexp
 from jax.typing import ArrayLike
 
-from inma_jax.model import loops
-from inma_jax.model.checks import Requirement, distribution, non_negative
-from inma_jax.model.contexts import standard_promotion
+from inma_jax._core import loops
+from inma_jax._core.checks import Requirement, distribution, non_negative
+from inma_jax._core.contexts import standard_promotion
+from inma_jax._numerics.taylor import polynomial_taylor
+from inma_jax._numerics.wide import Wide, join, wide, wide_exp
 from inma_jax.model.innovations.base import Draws, Innovations, counts_from
-from inma_jax.model.innovations.taylor import polynomial_taylor
-from inma_jax.model.innovations.wide import Wide, join, wide, wide_exp
 
 
 class CompoundPoisson(Innovations):

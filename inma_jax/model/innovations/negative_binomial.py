@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from inma_jax.model.checks import Requirement, non_negative, positive
-from inma_jax.model.contexts import standard_promotion
+from inma_jax._core.checks import Requirement, non_negative, positive
+from inma_jax._core.contexts import standard_promotion
+from inma_jax._numerics.saddle_point import log_negative_binomial
+from inma_jax._numerics.taylor import Panjer
 from inma_jax.model.innovations.base import Draws, Innovations, counts_from
-from inma_jax.model.innovations.taylor import Panjer
-from inma_jax.model.saddle_point import log_negative_binomial
 
 
 class NegativeBinomial(Innovations):

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logsumexp
 
-from inma_jax.model.checks import Requirement, distribution
-from inma_jax.model.contexts import standard_promotion
+from inma_jax._core.checks import Requirement, distribution
+from inma_jax._core.contexts import standard_promotion
+from inma_jax._numerics.taylor import polynomial_taylor
+from inma_jax._numerics.wide import Wide
 from inma_jax.model.innovations.base import Draws, Innovations, counts_from
-from inma_jax.model.innovations.taylor import polynomial_taylor
-from inma_jax.model.innovations.wide import Wide
 
 
 class Tabulated(Innovations):

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from inma_jax.model.checks import Requirement, non_negative, probability
-from inma_jax.model.contexts import standard_promotion
+from inma_jax._core.checks import Requirement, non_negative, probability
+from inma_jax._core.contexts import standard_promotion
+from inma_jax._numerics.saddle_point import log_poisson
+from inma_jax._numerics.wide import Wide, add, wide
 from inma_jax.model.innovations.base import Draws, Innovations, counts_from
 from inma_jax.model.innovations.poisson import Poisson
-from inma_jax.model.innovations.wide import Wide, add, wide
-from inma_jax.model.saddle_point import log_poisson
 
 
 class ZeroInflatedPoisson(Innovations):

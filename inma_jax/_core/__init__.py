@@ -1,0 +1,1 @@
+"""Pytrees, argument checks, batches and files. Nothing here knows of counts."""

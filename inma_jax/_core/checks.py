@@ -1,0 +1,105 @@
+"""Argument checks: concrete values raise, traced ones are flagged at run time."""
+
+import operator
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from inma_jax._core.contexts import concretely
+
+
+class Requirement(NamedTuple):
+    """A condition on a parameter, written with operators so that NumPy and JAX both run it."""
+
+    name: str
+    value: Any
+    holds: Any
+    allowed: str
+
+
+def non_negative(name: str, value: Any) -> Requirement:
+    return Requirement(name, value, (value >= 0) & (value < np.inf), "finite and at least 0")
+
+
+def positive(name: str, value: Any) -> Requirement:
+    return Requirement(name, value, (value > 0) & (value < np.inf), "finite and above 0")
+
+
+def probability(name: str, value: Any) -> Requirement:
+    return Requirement(name, value, (value >= 0) & (value <= 1), "in [0, 1]")
+
+
+def distribution(name: str, value: Any) -> list[Requirement]:
+    total = value.sum(axis=-1)
+    sums_to_one = Requirement(f"the sum of {name}", total, abs(total - 1) <= 1e-4, "1")
+    return [probability(name, value), sums_to_one]
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is a tracer, whose value cannot be looked at."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def enforce(requirements: Iterable[Requirement]) -> None:
+    """Raise for the first concrete requirement that fails."""
+    for name, value, holds, allowed in requirements:
+        if is_traced(holds) or np.all(holds):
+            continue
+        where = np.unravel_index(np.argmin(holds), np.shape(holds))
+        index = f" at index {[int(i) for i in where]}" if where else ""
+        raise ValueError(f"{name} must be {allowed}, but is {np.asarray(value)[where]!s}{index}")
+
+
+def float_dtype() -> np.dtype:
+    """float64 where x64 is on, else float32."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(float))
+
+
+def host_numbers(value: Any) -> np.ndarray:
+    """`value` as real numbers of NumPy's own types, with floats of at least 32 bits."""
+    array = np.asarray(value)
+    if jax.dtypes.issubdtype(array.dtype, np.floating) and array.dtype.itemsize < 4:
+        return array.astype(np.float32)
+    if array.dtype.kind == "V" and jax.dtypes.issubdtype(array.dtype, np.integer):
+        return array.astype(np.int32)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"its type is {array.dtype}")
+    return array
+
+
+def as_floats(name: str, value: Any) -> Array:
+    """`value` as a floating array, which stays concrete inside a trace if it was."""
+    try:
+        if is_traced(value):
+            return jnp.asarray(value, dtype=float)
+        host = host_numbers(value)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be real numbers in a regular array, not {value!r}") from None
+    with concretely(), np.errstate(over="ignore"):
+        return jax.device_put(host.astype(float_dtype()))
+
+
+def as_int(name: str, value: Any, minimum: int = 0) -> int:
+    """A size or count that fixes array shapes, and so cannot be traced."""
+    if is_traced(value):
+        raise ValueError(f"{name} fixes the shape of the result, so it must be static under jit")
+    try:
+        number = operator.index(value)
+    except TypeError:
+        number = minimum - 1
+    if number < minimum or isinstance(value, bool):
+        raise ValueError(f"{name} must be an integer of at least {minimum}, but is {value!r}")
+    return number
+
+
+def as_pair(name: str, value: Any, minimum: int = 0) -> tuple[int, int]:
+    """A shape, an order or an origin."""
+    try:
+        first, second = value
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be a pair of integers, but is {value!r}") from None
+    return as_int(f"{name}[0]", first, minimum), as_int(f"{name}[1]", second, minimum)

@@ -1,0 +1,100 @@
+"""Working under whatever settings the caller has given JAX.
+
+- Strict dtype promotion: put `standard_promotion` on each public function that computes, and on
+  each rule of a `custom_jvp` or `custom_vmap`, which JAX runs after the function has returned.
+- `jax.shard_map`: take loops from `inma_jax._core.loops`. Pass a point through `vary_alike` with
+  the data before differentiating there, or JAX sums the gradient over the devices. Give the
+  branches of a `cond` one type with `vary_over`. Compute concrete values under `concretely`.
+- `jax.set_mesh` with explicit axes: put `any_sharding` on a compiled function that takes arrays.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+from jax.sharding import AbstractMesh, PartitionSpec
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def standard_promotion(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """`function` under JAX's standard dtype promotion, even where the caller's is strict."""
+
+    @functools.wraps(function)
+    def promoting(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        with jax.numpy_dtype_promotion("standard"):
+            return function(*arguments, **keywords)
+
+    return promoting
+
+
+def any_sharding(function: Callable[..., Result]) -> Callable[..., Result]:
+    """`function` of arrays split over explicit mesh axes, with a result whole on each device.
+
+    The compiler then chooses how the work is split. It goes beneath `jax.jit`, and arguments
+    that hold no tracer pass as they are.
+    """
+
+    @functools.wraps(function)
+    def automatic(*arguments: Any) -> Result:
+        leaves, structure = jax.tree.flatten(arguments)
+        traced = {i: x for i, x in enumerate(leaves) if isinstance(x, jax.core.Tracer)}
+        meshes = [jax.typeof(x).sharding.mesh for x in traced.values()]
+        mesh = next((m for m in (jax.sharding.get_abstract_mesh(), *meshes) if not m.empty), None)
+        if mesh is None or not mesh.explicit_axes:
+            return function(*arguments)
+
+        def of_arrays(traced: dict[int, Any]) -> Result:
+            merged = [traced.get(i, x) for i, x in enumerate(leaves)]
+            return function(*jax.tree.unflatten(structure, merged))
+
+        with jax.sharding.use_abstract_mesh(mesh):
+            placed = jax.sharding.auto_axes(of_arrays, axes=mesh.explicit_axes)
+            return placed(traced, out_sharding=PartitionSpec())
+
+    return automatic
+
+
+@contextlib.contextmanager
+def concretely() -> Iterator[None]:
+    """Compute at once on concrete values, even inside a trace or `jax.shard_map`."""
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(jax.core.eval_context())
+        if in_shard_map():
+            stack.enter_context(jax.sharding.use_abstract_mesh(AbstractMesh((), ())))
+        yield
+
+
+def eagerly(tree: Any) -> contextlib.AbstractContextManager[Any]:
+    """Compute at once whatever does not depend on the tracers in `tree`, where JAX can."""
+    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree)):
+        return concretely()
+    return contextlib.nullcontext() if in_shard_map() else jax.ensure_compile_time_eval()
+
+
+def in_shard_map() -> bool:
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def varying_axes(tree: Any) -> frozenset[Any]:
+    """The axes of a `jax.shard_map` along which some leaf differs between devices."""
+    tracers = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.core.Tracer))
+    return frozenset().union(*(jax.typeof(x).manual_axis_type.varying for x in tracers))
+
+
+def vary_over(axes: frozenset[Any], tree: Result) -> Result:
+    """`tree` with each leaf marked as differing between the devices along `axes`."""
+
+    def cast(x: Any) -> Any:
+        lacking = tuple(axes - varying_axes(x))
+        return jax.lax.pcast(x, lacking, to="varying") if lacking else x
+
+    return jax.tree.map(cast, tree) if axes else tree
+
+
+def vary_alike(tree: Result) -> Result:
+    """`tree` with each leaf marked as differing between devices wherever any of them does."""
+    return vary_over(varying_axes(tree), tree)

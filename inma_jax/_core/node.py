@@ -1,0 +1,103 @@
+"""The immutable pytree that models and innovation laws are made of."""
+
+import dataclasses
+import functools
+from collections.abc import Iterable
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from inma_jax._core.checks import Requirement, enforce, is_traced
+from inma_jax._core.contexts import eagerly, standard_promotion
+
+
+class Node:
+    """A subclass's annotated attributes are its children, but for those named in `_static`."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+    _static: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(cls, init=False, repr=False, eq=False)  # type: ignore[call-overload]
+        names = [field.name for field in dataclasses.fields(cls) if field.name not in cls._static]
+        keys = [jax.tree_util.GetAttrKey(name) for name in names]
+
+        def flatten(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
+            values = vars(node)
+            return [values[name] for name in names], tuple(values[name] for name in cls._static)
+
+        def flatten_with_keys(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
+            children, static = flatten(node)
+            return list(zip(keys, children, strict=True)), static
+
+        def unflatten(static: tuple[Any, ...], children: Iterable[Any]) -> Node:
+            return cls.unchecked(
+                **dict(zip([*names, *cls._static], [*children, *static], strict=True))
+            )
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    @classmethod
+    def unchecked(cls, **values: Any) -> Self:
+        """An instance holding `values` as they are: a gradient has the form but not the ranges."""
+        node = object.__new__(cls)
+        vars(node).update(values)
+        return node
+
+    def _replace(self, **values: Any) -> Self:
+        """A copy with other values, which are not checked."""
+        return self.unchecked(**vars(self) | values)
+
+    def assign(self, **values: Any) -> None:
+        """Store and check the attributes. For use in ``__init__`` only."""
+        if vars(self):
+            raise AttributeError(f"{type(self).__name__} is immutable")
+        vars(self).update(values)
+        self.check()
+
+    def requirements(self) -> Iterable[Requirement]:
+        """The conditions that admissible parameters meet."""
+        return ()
+
+    @standard_promotion
+    def check(self) -> None:
+        """Raise a ValueError if a concrete parameter is out of range."""
+        host = jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), self)
+        with np.errstate(all="ignore"), eagerly(self):
+            enforce(host.requirements())
+
+    @standard_promotion
+    def is_valid(self) -> Array:
+        """Whether all parameters are in range, as a value that can be traced."""
+        checks = (jnp.all(requirement.holds) for requirement in self.requirements())
+        return functools.reduce(jnp.logical_and, checks, jnp.asarray(True))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise dataclasses.FrozenInstanceError(
+            f"{type(self).__name__} is immutable: use dataclasses.replace to change {name}"
+        )
+
+    def __eq__(self, other: object) -> bool:
+        mine, structure = jax.tree.flatten(self)
+        theirs, other_structure = jax.tree.flatten(other)
+        return structure == other_structure and all(map(np.array_equal, mine, theirs))  # type: ignore[operator]
+
+    def __repr__(self) -> str:
+        names = [field.name for field in dataclasses.fields(self)]
+        arguments = ", ".join(f"{name}={show(getattr(self, name))}" for name in names)
+        return f"{type(self).__name__}({arguments})"
+
+
+def show(value: Any) -> str:
+    """A short one-line form of an array, and the repr of anything else."""
+    if not isinstance(value, Array | np.ndarray | np.generic) or is_traced(value):
+        return repr(value)
+    if value.size > 64:
+        return f"<{value.dtype.name} array of shape {value.shape}>"
+    text = np.array2string(
+        np.asarray(value), separator=", ", formatter={"float_kind": "{:.6g}".format}
+    )
+    return " ".join(text.split())

@@ -1,0 +1,1 @@
+"""Grids in one checked form, and their sample moments."""

@@ -1,0 +1,145 @@
+"""Sample moments of grids with missing cells."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from inma_jax._core.batches import over_axes
+from inma_jax._core.contexts import any_sharding, standard_promotion
+from inma_jax.data.grids import Grid, as_relative_grid
+from inma_jax.model.lags import as_lags
+
+_MOST_UNROLLED_LAGS = 12
+
+
+class LagSums(NamedTuple):
+    """Sums over the observed cells of one grid, or of several pooled, centred by their mean."""
+
+    cells: Array
+    mean: Array
+    squares: Array
+    products: Array
+    """``(lags,)``"""
+    pairs: Array
+    """``(lags,)``: how many pairs of observed cells each lag has."""
+
+
+@standard_promotion
+def sample_acf(x: Any, lags: Any) -> Array:
+    """The sum of centred products over the pairs at each lag, over the sum of centred squares.
+
+    Missing cells drop out of every sum. The result has the leading axes of `x`, then those of
+    `lags`. It is NaN for a constant grid, and 0 at a lag with no pairs.
+
+    >>> print(inma.sample_acf([[1, 2, 3], [4, 5, 6]], [(0, 1), (1, 0)]))
+    [ 0.514 -0.271]
+    """
+    grid, lags = as_relative_grid(x), as_lags(lags)
+    flat = lags.reshape(-1, 2)
+    static = tuple(map(tuple, flat.tolist())) if isinstance(flat, np.ndarray) else None
+    return _sample_acf(grid, flat, static).reshape(*grid.values.shape[:-2], *lags.shape[:-1])
+
+
+@functools.partial(jax.jit, static_argnums=2)
+@any_sharding
+def _sample_acf(grid: Grid, lags: Array, static_lags: Any) -> Array:
+    def one(grid: Grid) -> Array:
+        sums = lag_sums(rescaled(grid), np.array(static_lags) if static_lags else lags)
+        return quotient(sums.products, sums.squares)
+
+    return over_axes(one, grid.values.ndim - 2)(grid)
+
+
+def centre(grid: Grid) -> tuple[Array, Array, Array]:
+    """The number of observed cells, their mean, and deviations from it, 0 where missing."""
+    values, mask = grid.values, grid.mask
+    cells = jnp.asarray(values.size, float) if grid.observed is None else jnp.sum(mask, dtype=float)
+    # Measured from one of its own cells, a constant grid is exactly 0 however its mean rounds.
+    anchor = _first_observed(grid)
+    shifted = jnp.where(mask, _difference(values, anchor), 0)
+    offset = quotient(jnp.sum(shifted), cells)
+    return cells, anchor.astype(float) + offset, jnp.where(mask, shifted - offset, 0)
+
+
+def rescaled(grid: Grid) -> Grid:
+    """`grid` up to a shift and a scale, such that its squares neither overflow nor vanish."""
+    if not jnp.issubdtype(grid.values.dtype, jnp.floating):
+        return grid
+    halves = jnp.where(grid.mask, _difference(grid.values / 2, _first_observed(grid) / 2), 0)
+    exponent = jnp.frexp(jnp.max(jnp.abs(jax.lax.stop_gradient(halves))))[1]
+    return Grid(halves * jnp.ldexp(1.0, -jnp.clip(exponent, -120, 120)), grid.observed)
+
+
+def quotient(numerator: Array, denominator: Array) -> Array:
+    """NaN where the denominator is 0, but with no NaN in a gradient that a batch may share."""
+    zero = denominator == 0
+    return jnp.where(zero, jnp.nan, numerator / jnp.where(zero, 1, denominator))
+
+
+def _first_observed(grid: Grid) -> Array:
+    first = 0 if grid.observed is None else jnp.argmax(grid.observed)
+    return jax.lax.stop_gradient(grid.values.ravel()[first])
+
+
+def _difference(values: Array, anchor: Array) -> Array:
+    """``values - anchor`` in floats. Integers are subtracted exactly, and only then rounded."""
+    if not jnp.issubdtype(values.dtype, jnp.integer):
+        return values.astype(float) - anchor.astype(float)
+    # A gap that wraps around is right once it is read as unsigned.
+    gap = jnp.maximum(values, anchor) - jnp.minimum(values, anchor)
+    size = gap.astype(f"uint{8 * gap.dtype.itemsize}").astype(float)
+    return jnp.where(values < anchor, -size, size)
+
+
+def lag_sums(grid: Grid, lags: Any) -> LagSums:
+    """The sums at lags ``(n, 2)``. Leading axes of `grid` are pooled."""
+    cells, mean, deviations = centre(grid)
+    products = lagged_products(deviations, lags)
+    return LagSums(cells, mean, jnp.sum(deviations**2), products, pair_counts(grid, lags))
+
+
+def pair_counts(grid: Grid, lags: Any) -> Array:
+    """The pairs of observed cells at each of the lags ``(n, 2)``, over all leading axes."""
+    if grid.observed is not None:
+        return lagged_products(grid.observed.astype(float), lags)
+    *pooled, rows, columns = grid.values.shape
+    room = jnp.maximum(np.array([[rows, columns]]) - abs(lags), 0).astype(float)
+    return room[:, 0] * room[:, 1] * float(np.prod(pooled))
+
+
+def lagged_products(x: Array, lags: Any) -> Array:
+    """``Σ x[s,t] x[s-k,t-l]`` over the pairs inside the grid, for each of the lags ``(n, 2)``."""
+    # With margins of zeros between its rows, x is one flat array and a lag is one offset in it.
+    shape, concrete = np.array(x.shape[-2:]), isinstance(lags, np.ndarray)
+    lags = lags.clip(-shape[None], shape[None])
+    reach = np.abs(lags).max(axis=0, initial=0) if concrete else shape
+    flat = jnp.pad(x, [(0, 0)] * (x.ndim - 2) + [(0, reach[0] + 1), (0, reach[1])]).ravel()
+    width = int(shape[1] + reach[1])
+    offsets, size = abs(lags[:, 0] * width + lags[:, 1]), flat.size - int(reach @ [width, 1])
+
+    def at(offset: Any) -> Array:
+        return jnp.sum(jax.lax.dynamic_slice_in_dim(flat, offset, size) * flat[:size])
+
+    if concrete and 0 < len(lags) <= _MOST_UNROLLED_LAGS:
+        return jnp.stack([at(offset) for offset in offsets])
+    return jax.lax.map(at, jnp.asarray(offsets))
+
+
+def frequencies(grid: Grid, max_count: int) -> Array:
+    """How many observed cells hold each count from 0 to `max_count`."""
+    counts, seen = grid.values.astype(jnp.int32).ravel(), grid.mask.astype(jnp.int32).ravel()
+    return jnp.bincount(counts, seen, length=max_count + 1)
+
+
+def paired(x: Any, lag: Any) -> tuple[Any, Any]:
+    """``x[s,t]`` and ``x[s-k,t-l]`` over all pairs inside the grid, for one concrete lag."""
+
+    def part(shift: int, length: int) -> slice:
+        return slice(max(shift, 0), max(length + min(shift, 0), 0))
+
+    (k, l), (rows, columns) = map(int, lag), x.shape[-2:]
+    return x[..., part(k, rows), part(l, columns)], x[..., part(-k, rows), part(-l, columns)]

@@ -1,0 +1,160 @@
+"""Estimator studies: what to fit, what to sum, and the rows that come of it."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from inma_jax._core.checks import as_int, as_pair
+from inma_jax.experiments.study import entries, error_sums
+from inma_jax.experiments.study.jobs import Job, Kind, Row, Tally
+from inma_jax.experiments.study.settings import Setting
+from inma_jax.fitting.estimators import METHODS
+from inma_jax.fitting.grid_fits import fit
+from inma_jax.fitting.status import Status
+from inma_jax.model.couplings import BUILT_IN_COUPLINGS
+from inma_jax.model.fields import INMA, Model
+from inma_jax.model.innovations.registry import BUILT_IN_LAWS
+from inma_jax.sampling.streaming import monte_carlo
+from inma_jax.theory.moments import acf, mean, variance
+
+_ACF_LAGS = ((0, 1), (1, 0), (1, 1))
+_FIT_COST, _TABLE_FIT_COST = 32, 512
+_STATUSES = tuple(status.name.lower() for status in Status)
+
+
+@dataclasses.dataclass(frozen=True)
+class Estimator:
+    """A statistic for `monte_carlo`: the fitted model and its status."""
+
+    method: str
+    order: tuple[int, int]
+    origin: tuple[int, int]
+    innovations: str
+    thinning: str
+    max_count: int | None
+
+    def __call__(self, key: Array, field: Array) -> tuple[INMA, Array]:
+        result = fit(
+            field,
+            self.order,
+            method=self.method,
+            innovations=BUILT_IN_LAWS[self.innovations],
+            thinning=BUILT_IN_COUPLINGS[self.thinning],
+            origin=self.origin,
+            max_count=self.max_count,
+        )
+        return result.model, result.status
+
+
+def _read(entry: Any, setting: Setting, level: float) -> Job:
+    entry = {"method": entry} if isinstance(entry, str) else entry
+    optional = ["order", "origin", "innovations", "thinning", "max_count"]
+    entries.as_table(entry, ["method"], ["label", *optional])
+    truth, spelling = setting.model, setting.spelling
+    given = {
+        "order": getattr(truth, "order", (1, 1)),
+        "origin": spelling.get("origin", (0, 0)),
+        "innovations": spelling["innovations"]["law"],
+        "thinning": spelling.get("thinning", "independence"),
+        **entry,
+    }
+    method = entries.as_choice("method", entry["method"], METHODS)
+    max_count: int | None
+    if "max_count" in entry:
+        max_count = as_int("max_count", entry["max_count"], 1)
+    else:
+        max_count = _roomy_count(truth) if method == "pairwise" else None
+    estimator = Estimator(
+        method,
+        as_pair("order", given["order"]),
+        as_pair("origin", given["origin"]),
+        entries.as_choice("law", given["innovations"], BUILT_IN_LAWS),
+        entries.as_choice("thinning", given["thinning"], BUILT_IN_COUPLINGS),
+        max_count,
+    )
+    _rehearse(estimator, setting.shape)
+    details = [f"{key} {entry[key]}" for key in optional if key in entry]
+    label = entries.as_text("label", entry.get("label", ", ".join([method, *details])))
+    cost = _FIT_COST if max_count is None else _TABLE_FIT_COST
+    return Job(setting, label, dataclasses.asdict(estimator), estimator, estimator, cost)
+
+
+def _roomy_count(model: Model) -> int:
+    """Five standard deviations up, rounded so that nearby settings compile once."""
+    return 8 * math.ceil((float(mean(model)) + 5 * math.sqrt(variance(model)) + 1) / 8)
+
+
+@functools.cache
+def _rehearse(estimator: Estimator, shape: tuple[int, int]) -> None:
+    """Trace the fit without running it, so that whatever it would refuse is refused now."""
+    jax.eval_shape(estimator, None, jax.ShapeDtypeStruct(shape, jnp.int32))
+
+
+def _quantities(model: Model, job: Job) -> dict[str, Any]:
+    """The figures to compare, of the true model or of a batch of fitted ones."""
+    estimator, truth = job.procedure, job.setting.model
+    if not isinstance(truth, INMA):  # No parameter of an INAR field is one of the fit's.
+        return dict(sorted(_moments(model).items()))
+
+    assert isinstance(model, INMA)
+    named: dict[str, Any] = {}
+    beta, law = np.asarray(model.beta), model.innovations
+    for a, b in np.ndindex(estimator.order[0] + 1, estimator.order[1] + 1):
+        # Windows are laid origin on origin, and a coefficient outside its window is 0.
+        i, j = np.subtract((a, b), estimator.origin) + model.origin
+        inside = 0 <= i < model.window[0] and 0 <= j < model.window[1]
+        if (a, b) != estimator.origin or np.asarray(truth.beta)[truth.origin] != 1:
+            named[f"beta[{a},{b}]"] = beta[..., i, j] if inside else 0.0
+    named["innovations.mean"] = law.mean
+    if type(truth.innovations) is BUILT_IN_LAWS[estimator.innovations]:
+        scalars = [name for name in law.parameter_names() if name not in law.vector_parameters]
+        named |= {f"innovations.{name}": getattr(law, name) for name in scalars}
+    return named
+
+
+@jax.jit  # Traced, a failed fit gives NaN where a concrete one would raise.
+def _moments(model: Model) -> dict[str, Array]:
+    named = {f"acf[{k},{l}]": acf(model, (k, l)) for k, l in _ACF_LAGS}
+    return named | {"mean": mean(model), "variance": variance(model)}
+
+
+def _run(key: Array, jobs: Sequence[Job], first: int, count: int) -> list[Tally]:
+    job, setting = jobs[0], jobs[0].setting
+    models, statuses = monte_carlo(
+        key, setting.model, setting.shape, job.procedure, count,
+        first=first, progress=False, burn_in=setting.burn_in,
+    )  # fmt: skip
+    statuses = np.asarray(statuses)
+    tally = {status.name.lower(): int(np.sum(statuses == status)) for status in Status}
+    usable = (statuses != Status.NON_FINITE) & (statuses != Status.BAD_DATA)
+    estimates = _quantities(models, job)
+    for name, truth in _quantities(setting.model, job).items():
+        errors = np.asarray(estimates[name], np.float64)[usable] - float(truth)
+        tally |= {f"{name} {part}": total for part, total in error_sums.sums(errors).items()}
+    return [{"replicates": count, **tally} for _ in jobs]
+
+
+def _rows(job: Job, tally: Tally) -> list[Row]:
+    shared = {
+        "estimator": job.label,
+        "method": job.options["method"],
+        # A record has no count of a status that is newer than its work.
+        **{name: tally.get(name, 0) for name in ("replicates", *_STATUSES)},
+    }
+    rows = []
+    for name, value in _quantities(job.setting.model, job).items():
+        sums = {part: tally[f"{name} {part}"] for part in error_sums.PARTS}
+        truth = float(str(np.asarray(value)[()]))  # The shortest digits: 0.3, not 0.30000001.
+        rows.append({**shared, "parameter": name, "truth": truth, **error_sums.summary(sums)})
+    return rows
+
+
+_COLUMNS = ("estimator", "method", "parameter", "truth", "replicates", *_STATUSES)
+ESTIMATION = Kind("estimation", (*_COLUMNS, *error_sums.COLUMNS), _read, _run, _rows)

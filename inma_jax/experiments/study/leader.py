@@ -1,0 +1,44 @@
+"""Letting process 0 alone touch the files, while all processes keep in step."""
+
+import json
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from inma_jax.sampling.engine.devices import gather_processes
+
+
+def from_leader(action: Callable[[], Any]) -> Any:
+    """Run `action` in process 0, and give every process its JSON result or its error."""
+    if jax.process_count() == 1:
+        return action()
+    if jax.process_index() > 0:
+        outcome = json.loads(_broadcast(b""))
+        if "error" in outcome:
+            raise ValueError(f"process 0 stopped: {outcome['error']}")
+        return outcome["result"]
+    try:
+        result = action()
+    except Exception as error:
+        _broadcast(json.dumps({"error": str(error)}).encode())
+        raise
+    _broadcast(json.dumps({"result": result}).encode())
+    return result
+
+
+def require_agreement(digest: bytes) -> None:
+    """Raise in every process unless all were given the same study."""
+    if jax.process_count() > 1:
+        digests = gather_processes(np.frombuffer(digest, np.uint8)[None])
+        if np.any(digests != digests[:1]):
+            raise ValueError("the processes differ in their study, version or precision")
+
+
+def _broadcast(message: bytes) -> bytes:
+    # Gathered, as `broadcast_one_to_all` can hang where a process has several CPU devices.
+    length = int(gather_processes(np.array([len(message)], np.int32))[0])
+    # Each new size compiles anew, so there are few of them.
+    size = max(1024, 1 << length.bit_length())
+    return gather_processes(np.frombuffer(message.ljust(size), np.uint8)).tobytes()[:length]

@@ -1,0 +1,138 @@
+"""From the ``[[models]]`` of a study to one setting for each point of the sweep."""
+
+import itertools
+import math
+import re
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from inma_jax._core.checks import as_int, as_pair
+from inma_jax.experiments.study import entries
+from inma_jax.model.couplings import BUILT_IN_COUPLINGS
+from inma_jax.model.fields import INAR, INMA, Model
+from inma_jax.model.innovations.registry import BUILT_IN_LAWS
+from inma_jax.sampling.engine.boxes import Recipe, prepare
+from inma_jax.sampling.simulation import require_room
+
+_ALPHAS = ("alpha10", "alpha01", "alpha11")
+_MOST_POINTS = 100_000
+
+
+class Setting(NamedTuple):
+    """One model on one grid."""
+
+    label: str
+    point: dict[str, Any]
+    """The values of the swept names."""
+    spelling: dict[str, Any]
+    """The model with its defaults filled in, the same however the file put it."""
+    model: Model
+    shape: tuple[int, int]
+
+    @property
+    def burn_in(self) -> int | None:
+        return self.spelling.get("burn_in")
+
+    def key(self, seed: int) -> Array:
+        """A key from the seed and this setting's content, whatever else the study holds."""
+        words = np.frombuffer(entries.fingerprint([seed, self.spelling, self.shape]), "<u4", 2)
+        return jax.random.wrap_key_data(jax.device_put(words), impl="philox4x32")
+
+
+def read_sweep(sweep: Any) -> dict[str, list[Any]]:
+    if not isinstance(sweep, dict):
+        raise ValueError(f"sweep must be a table such as {{b = [0.1, 0.2]}}, but is {sweep!r}")
+    for name, values in sweep.items():
+        if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):
+            raise ValueError(f"the sweep name {name!r} must be a letter, then letters, digits or _")
+        values = entries.as_list(f"sweep.{name}", values)
+        entries.refuse_repeats(
+            f"sweep.{name}", (float(v) if type(v) is int and abs(v) < 2**53 else v for v in values)
+        )
+    return sweep
+
+
+def read_settings(
+    entry: Any, default_label: str, shared: dict[str, list[Any]], shapes: list[tuple[int, int]]
+) -> list[Setting]:
+    """The settings of one model: each combination of the swept names it uses, on each grid."""
+    keys = ("label", "sweep", "beta", "thinning", "origin", *_ALPHAS, "burn_in")
+    template = dict(entries.as_table(entry, ["innovations"], keys))
+    label = entries.as_text("label", template.pop("label", default_label))
+    own = read_sweep(template.pop("sweep", {}))
+    sweep = {name: values for name, values in {**shared, **own}.items() if _uses(template, name)}
+    if (count := math.prod(map(len, sweep.values()))) > _MOST_POINTS:
+        raise ValueError(f"the sweep has {count:,} points, and the most is {_MOST_POINTS:,}")
+
+    settings = []
+    for values in itertools.product(*sweep.values()):
+        point = dict(zip(sweep, values, strict=True))
+        at = ", ".join(f"{name} = {value!r}" for name, value in point.items())
+        with entries.inside(f"{label!r} at {at}" if point else repr(label)):
+            spelling, model = _read_model(_substitute(template, point))
+            recipe = prepare(model, spelling.get("burn_in"))
+            for shape in shapes:
+                require_one_field(
+                    recipe, shape, "A study holds whole fields, so use smaller shapes"
+                )
+                settings.append(Setting(label, point, spelling, model, shape))
+    if unused := own.keys() - sweep.keys():
+        raise ValueError(f"the model does not use the sweep name {min(unused)!r}")
+    return settings
+
+
+def require_one_field(recipe: Recipe, shape: tuple[int, int], advice: str) -> None:
+    """Refuse a field too large for memory, where the usual advice of chunks and tiles is no use."""
+    try:
+        require_room(recipe, 1, shape)
+    except ValueError as error:
+        raise ValueError(f"{str(error).partition('. ')[0]}. {advice}") from None
+
+
+def _uses(template: Any, name: str) -> bool:
+    if isinstance(template, dict | list):
+        items = template.values() if isinstance(template, dict) else template
+        return any(_uses(item, name) for item in items)
+    return template == name
+
+
+def _substitute(template: Any, point: dict[str, Any]) -> Any:
+    """Look each string up among the swept names. Nothing is parsed or evaluated."""
+    if isinstance(template, dict):
+        return {key: _substitute(item, point) for key, item in template.items()}
+    if isinstance(template, list):
+        return [_substitute(item, point) for item in template]
+    return point.get(template, template) if isinstance(template, str) else template
+
+
+def _read_model(entry: dict[str, Any]) -> tuple[dict[str, Any], Model]:
+    with entries.inside("innovations"):
+        law_name, parameters = _read_law(entry["innovations"])
+        law = BUILT_IN_LAWS[law_name](**parameters)
+    spelling: dict[str, Any] = {"innovations": {"law": law_name, **parameters}}
+
+    if "beta" not in entry and entry.keys() & _ALPHAS:
+        entries.as_table(entry, [*_ALPHAS, "innovations"], ["burn_in"])
+        alphas = {name: entries.as_numbers(name, entry[name]) for name in _ALPHAS}
+        if "burn_in" in entry:
+            spelling["burn_in"] = as_int("burn_in", entry["burn_in"])
+        return alphas | spelling, INAR(**alphas, innovations=law)
+
+    entries.as_table(entry, ["beta", "innovations"], ["thinning", "origin"])
+    beta = entries.as_numbers("beta", entry["beta"])
+    name = entries.as_choice("thinning", entry.get("thinning", "independence"), BUILT_IN_COUPLINGS)
+    origin = as_pair("origin", entry.get("origin", (0, 0)))
+    spelling = {"beta": beta, **spelling, "thinning": name, "origin": origin}
+    return spelling, INMA(beta, law, BUILT_IN_COUPLINGS[name], origin)
+
+
+def _read_law(entry: Any) -> tuple[str, dict[str, Any]]:
+    if not isinstance(entry, dict) or "law" not in entry:
+        raise ValueError(f'expected a table such as {{law = "poisson", mean = 2.0}}, not {entry!r}')
+    name = entries.as_choice("law", entry["law"], BUILT_IN_LAWS)
+    names = BUILT_IN_LAWS[name].parameter_names()
+    entries.as_table(entry, ["law", *names], [])
+    return name, {key: entries.as_numbers(key, entry[key]) for key in names}

@@ -1,5 +1,0 @@
-"""Tests for spatial dependence."""
-
-from inma_jax.inference.dependence.significance import DependenceResult, dependence_test
-
-__all__ = ["DependenceResult", "dependence_test"]

@@ -1,0 +1,238 @@
+"""Which columns hold the coordinates and the counts, in a table with one line a cell."""
+
+import itertools
+from typing import Any
+
+from inma_jax.io.grid import names as usual
+from inma_jax.io.grid.coordinates import as_numbers, is_lattice, is_well, split_wells
+from inma_jax.io.grid.options import Options, option
+from inma_jax.io.grid.presence import presence_digits
+from inma_jax.io.grid.spelling import is_missing, number, value_fault
+from inma_jax.io.grid.table import HEAD, Row, some
+
+Axes = tuple[int | None, int | None]
+"""The columns of the row and of the column. They are the same one for wells such as A1."""
+_MOST_CANDIDATES = 8
+
+
+def find_column(keyword: str, wanted: Any, names: list[str]) -> int:
+    text = str(wanted).strip()
+    found = [n for n, name in enumerate(names) if name == text]
+    found = found or [n for n, name in enumerate(names) if name.casefold() == text.casefold()]
+    if len(found) > 1:
+        raise ValueError(
+            f"several columns are named {text!r}. Give its number, as in "
+            f"{option(keyword, found[0] + 1)}"
+        )
+    if not found and not (text.isdecimal() and 1 <= int(text) <= len(names)):
+        raise ValueError(
+            f"{option(keyword)} names {wanted!r}, but the columns are {some(names, 30)}"
+        )
+    return found[0] if found else int(text) - 1
+
+
+def label(names: list[str], n: int) -> str | int:
+    """What a user types to choose this column."""
+    return names[n] if names[n] and names.count(names[n]) == 1 else n + 1
+
+
+def column(rows: list[Row], n: int) -> list[str]:
+    return [row.cells[n] for row in rows]
+
+
+def choose_columns(
+    names: list[str], rows: list[Row], named: bool, options: Options
+) -> tuple[Axes, int | None]:
+    """The coordinates' columns, and that of the counts if there is one."""
+    row, col, value = (
+        None
+        if (wanted := getattr(options, keyword)) is None
+        else find_column(keyword, wanted, names)
+        for keyword in ("row", "col", "value")
+    )
+    filters = {find_column("where", name, names) for name in options.where or ()}
+    pair = usual.find_axes(["" if n == value else name for n, name in enumerate(names)])
+    free = [n for n in range(len(names)) if n != value and n not in filters and names[n]]
+    if pair is None and options.bin and (len(free) == 2 or (len(free) == 3 and not named)):
+        pair = free[1], free[0]  # Points are written as x, y.
+    elif not named and len(names) == 3 and value not in (0, 1):
+        pair = 0, 1
+    if row is None and col is None:
+        if pair is None and not named and value is None and options.absent is not None:
+            raise ValueError(_with_matrix_hint(axes_question(names, rows, free), options))
+        row, col = pair or _unnamed_axes(names, rows, free, value, options)
+    elif pair and (row is None or col is None):
+        given = row if col is None else col
+        other = pair[0] if given == pair[1] or (row is None and given != pair[0]) else pair[1]
+        row, col = (given, other) if col is None else (other, given)
+    same = (
+        row is not None
+        and row == col
+        and not is_well(rows[0].cells[row])
+        and find_wells(names, rows, [row]) is None
+    )
+    if same or (value is not None and value in (row, col)):
+        raise ValueError(
+            f"{option('row')}, {option('col')} and {option('value')} must be different columns"
+        )
+    if value is None:
+        others = [n for n in range(len(names)) if n not in {row, col, *filters}]
+        points = bool(options.bin) or _are_scattered(names, rows, (row, col), options)
+        value = _count_column(names, rows, others, points, options)
+    return (row, col), value
+
+
+def _are_scattered(names: list[str], rows: list[Row], axes: Axes, options: Options) -> bool:
+    """Whether the positions are too few to be the cells of the grid that they span."""
+    measured = [
+        n for n in {*axes} if n is not None and usual.key(names[n]) not in usual.NUMBERED_AXES
+    ]
+    if len(measured) < 2 or any(options.step) or options.absent is not None:
+        return False
+    first, second = (column(rows, n) for n in measured)
+    return 4 * len(set(zip(first, second, strict=True))) <= len(set(first)) * len(set(second))
+
+
+def find_wells(names: list[str], rows: list[Row], among: list[int]) -> int | None:
+    """The column of positions such as A1 and B12."""
+    for n in sorted(among, key=lambda n: usual.key(names[n]) not in usual.WELLS):
+        # A line of totals or a "blank" must not hide the plate.
+        texts = column(rows, n)
+        if 4 * sum(map(is_well, texts[:HEAD])) < 3 * len(texts[:HEAD]):
+            continue
+        if wells := split_wells(list(filter(is_well, texts))):
+            sides = [len(set(axis)) for axis in wells]
+            places = len(set(zip(*wells, strict=True)))
+            full = min(sides) > 1 and 2 * places > sides[0] * sides[1]
+            # Treatments such as A1 and B2 recur, where the wells of one plate do not.
+            if (full and 10 * places > 9 * len(wells[0])) or usual.key(names[n]) in usual.WELLS:
+                return n
+    return None
+
+
+def _unnamed_axes(
+    names: list[str], rows: list[Row], free: list[int], value: int | None, options: Options
+) -> Axes:
+    """Wells, or the one axis of a transect or a series. Any other layout is a question."""
+    if (wells := find_wells(names, rows, free)) is not None:
+        return wells, wells
+    if options.bin and len(free) == 1:
+        return free[0], None
+    if not options.bin and not lattice_pairs(names, rows, free):
+        columns = {n: column(rows, n) for n in free}
+        designed = [n for n in free if usual.key(names[n]) in usual.INDEXES | usual.DESIGN]
+        counters = [n for n in free if n in designed or n == free[0] < (value or len(names))]
+        for n in counters:
+            if len(set(columns[n])) == len(rows) and (n in designed or _is_sorted(columns[n])):
+                return (n if as_numbers(columns[n]) else None), None
+        # The transects of several species or sites, one after the other.
+        layers = [n for n in free if not _could_be_axis(names[n], columns[n])]
+        layers = [
+            n for n in layers if number(columns[n][0]) is None or usual.key(names[n]) in usual.KINDS
+        ]
+        along = [n for n in free if n not in layers and (n in counters or free[0] in layers)]
+        for n, layer in itertools.product(along, layers):
+            if usual.key(names[n]) not in usual.COUNTS and is_lattice(
+                columns[n], columns[layer], 4
+            ):
+                return n, None
+        varied = [n for n in counters if len(set(columns[n])) > 1]
+        if value is not None and not any(n in designed or _is_sorted(columns[n]) for n in varied):
+            return None, None
+    raise ValueError(_with_matrix_hint(axes_question(names, rows, free), options))
+
+
+def _with_matrix_hint(question: str, options: Options) -> str:
+    given = options.bin or options.absent is not None
+    return question + ". If it is a matrix, leave out bin and absent" * bool(given)
+
+
+def _could_be_axis(name: str, texts: list[str]) -> bool:
+    return usual.key(name) not in usual.KINDS | usual.COUNTS and as_numbers(texts) is not None
+
+
+def _is_sorted(texts: list[str]) -> bool:
+    """Whether the entries run one way, as coordinates do and counts do not. Words pass."""
+    values = as_numbers(texts) or []
+    return values in (sorted(values), sorted(values, reverse=True))
+
+
+def lattice_pairs(names: list[str], rows: list[Row], among: list[int]) -> list[tuple[int, int]]:
+    """The likeliest pairs of columns to be (row, col), by their entries and then their names."""
+    keys = {n: usual.key(names[n]) for n in among[:_MOST_CANDIDATES]}
+    columns = {n: texts for n in keys if _could_be_axis(names[n], texts := column(rows, n))}
+    fewest = 4 if len(names) == 3 else 9
+    ranks = {}
+    for a, b in itertools.combinations(columns, 2):
+        if not is_lattice(columns[a], columns[b], fewest if b == 1 else 9):
+            continue
+        # A species that was never found is no axis.
+        constant = [keys[n] for n in (a, b) if len(set(columns[n])) == 1]
+        if any(key not in usual.ROWS | usual.COLUMNS and not key.isdigit() for key in constant):
+            continue
+        if keys[a] in usual.COLUMNS or keys[b] in usual.ROWS:
+            a, b = b, a
+        ranks[a, b] = (
+            all(len(set(columns[n])) > 1 for n in (a, b)),
+            (keys[a] in usual.ROWS) + (keys[b] in usual.COLUMNS),
+            sum(keys[n] not in usual.PLACES | usual.TIMES for n in (a, b)),
+            sum(number(columns[n][0]) is not None for n in (a, b)),
+        )
+    return [pair for pair, rank in ranks.items() if rank == max(ranks.values())]
+
+
+def axes_question(names: list[str], rows: list[Row], among: list[int]) -> str:
+    pairs = lattice_pairs(names, rows, among)
+    if len(pairs) == 1:
+        row, col = (label(names, n) for n in pairs[0])
+        return (
+            f"the columns {row} and {col} look like coordinates. For one line a cell, give "
+            f"{option('row', row)} and {option('col', col)}"
+        )
+    choices = [label(names, n) for n in sorted({*itertools.chain(*pairs)}) or range(len(names))]
+    return (
+        f"which of the columns {some(choices, 30)} are the coordinates? For one line a cell, give "
+        f"{option('row')} and {option('col')}, by name or by number, or just one for a transect"
+    )
+
+
+def _count_column(
+    names: list[str], rows: list[Row], others: list[int], points: bool, options: Options
+) -> int | None:
+    keys = {n: usual.key(names[n]) for n in others}
+    if points:  # A point's other numbers are marks, such as a tree's girth.
+        wanted = usual.WEIGHTS if options.bin else usual.WEIGHTS | usual.COUNTS
+        found = [n for n in keys if keys[n] in wanted]
+        if not found:
+            return None
+    else:
+        counts = usual.COUNTS | (set() if "x" in keys.values() else {"y"})
+        found = [n for n in keys if keys[n] in usual.COUNTS]
+        found = found or [n for n in keys if keys[n] in counts]
+    if not found:
+        measured = [n for n in keys if keys[n] not in usual.INDEXES | usual.DESIGN]
+        found = [n for n in measured if any(number(row.cells[n]) is not None for row in rows)]
+        if len(found) != 1 or not _could_be_values(column(rows, found[0]), options):
+            found += [n for n in measured if presence_digits(column(rows, n), options)]
+    if len(found) > 1:
+        raise ValueError(value_question(names, rows, sorted(found), options))
+    return found[0] if found else None
+
+
+def value_question(names: list[str], rows: list[Row], choices: list[int], options: Options) -> str:
+    listed = some([label(names, n) for n in choices], 30)
+    fitting = [n for n in choices if _could_be_values(column(rows, n), options)]
+    fitting = [n for n in fitting if usual.key(names[n]) in usual.COUNTS] or fitting
+    question = f"which of the columns {listed} holds the counts?"
+    if len(choices) == 1:
+        return f"give {option('value', label(names, choices[0]))}"
+    if len(fitting) == 1:
+        return f"{question} For the likely one, give {option('value', label(names, fitting[0]))}"
+    return f"{question} Name it with {option('value')}"
+
+
+def _could_be_values(texts: list[str], options: Options) -> bool:
+    """Words and negative codes do not rule a column out, as they may mark missing cells."""
+    values = [number(text) for text in set(texts) if not is_missing(text, options)]
+    faults = [value_fault(abs(value), options.counts) for value in values if value is not None]
+    return not any(faults) if faults else bool(presence_digits(texts, options))

@@ -1,0 +1,97 @@
+"""How large a model's counts can get, and so which method draws them."""
+
+import enum
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from inma_jax._core import loops
+from inma_jax._numerics.taylor import tail_bound
+from inma_jax.model.fields import INAR, INMA, Model
+
+TABLE_TAIL = 1e-8
+"""The most probability that a table of innovations leaves out at either end."""
+NEVER = 1e-18
+"""A chance per cell that no run will meet."""
+
+
+class Method(enum.IntEnum):
+    """The ways to draw, from the fastest."""
+
+    TABLE = 0
+    DIGITS = 1
+    REJECTION = 2
+    NONE = 3
+
+
+COUNT_LIMITS = {Method.TABLE: 2**8, Method.DIGITS: 2**20}
+
+
+class Plan(NamedTuple):
+    """int32 scalars that follow from the model alone."""
+
+    method: Array
+    low: Array
+    """The smallest innovation that a table holds."""
+    high: Array
+    """The largest."""
+    least_thinned: Array
+    """The smallest count that is ever thinned."""
+    most_thinned: Array
+    """The largest."""
+
+
+@jax.jit
+def make_plan(model: Model) -> Plan:
+    """The method is NONE for a bad model, and where a count could overflow int32."""
+    valid = model.is_valid()
+    with jax.enable_x64(True):
+        model = as_float64(model)
+        cgf = model.innovations.cgf
+        # Far left, a cgf written with expm1 has lost its digits.
+        low = -_upper_bound(lambda t: jnp.where(t < 10, cgf(-t), jnp.inf), TABLE_TAIL)
+        high = _upper_bound(cgf, TABLE_TAIL)
+        if isinstance(model, INMA):
+            least_thinned = low if model.thinning.keeps_pool else 0
+            most_thinned, largest = high, _largest_inma_count(model)
+        else:
+            least_thinned = 0
+            most_thinned = largest = _upper_bound(lambda t: _inar_cgf_bound(model, t), NEVER)
+        method = sum((most_thinned >= limit).astype(jnp.int32) for limit in COUNT_LIMITS.values())
+        method = jnp.where(valid & (largest < 2**31), method, int(Method.NONE))
+        bounds = (jnp.clip(x, 0, 2**31 - 1) for x in (low, high, least_thinned, most_thinned))
+        return Plan(*(x.astype(jnp.int32) for x in (method, *bounds)))
+
+
+def as_float64(model: Model) -> Model:
+    """The model in float64, without gradients. Needs x64."""
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf).astype(jnp.float64), model)
+
+
+def _upper_bound(cgf: Callable[[Array], Array], tail: float) -> Array:
+    """A whole number that is exceeded with probability below `tail`."""
+    return jnp.floor(tail_bound(cgf, math.log(tail)))
+
+
+def _largest_inma_count(model: INMA) -> Array:
+    innovation = _upper_bound(model.innovations.cgf, NEVER)
+    centre = innovation * jnp.sum(model.beta)
+    # Thinning adds at most ten standard deviations to that.
+    return jnp.maximum(innovation, centre + 10 * jnp.sqrt(centre))
+
+
+def _inar_cgf_bound(model: INAR, t: Array) -> Array:
+    """Hölder's inequality gives ``K_X(t) ≤ K_ε(t) + K_X(Σα (e^t - 1))``; this iterates it."""
+    total = model.alpha10 + model.alpha01 + model.alpha11
+
+    def generation(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        bound, t = state
+        return bound + model.innovations.cgf(t), total * jnp.expm1(t)
+
+    generations = jnp.clip(jnp.nan_to_num(50 / (1 - total)), 1, 1e6).astype(jnp.int32)
+    bound, rest = loops.fori_loop(jnp.int32(0), generations, generation, (jnp.zeros_like(t), t))
+    return jnp.where(rest < 1e-15, bound, jnp.inf)

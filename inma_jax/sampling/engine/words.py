@@ -1,0 +1,112 @@
+"""Random words addressed by position.
+
+Each word is Philox4x32-10 of the counter (row, column, replicate, stream). It cannot depend on
+how the work is cut into chunks, tiles or devices, and tiles agree wherever they overlap.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from inma_jax._core.contexts import any_sharding, vary_over
+from inma_jax.sampling.engine.philox import is_key, is_philox, philox, portable
+
+WORDS_PER_COUNTER = 4
+
+_STATISTIC_STREAM = np.uint32(2**32 - 1)
+
+
+class Cells(NamedTuple):
+    """A box of cells, whose values are held flat in row-major order."""
+
+    seed: Array
+    """The two words of the Philox key."""
+    start: Array
+    """The first replicate, row and column. The column is a multiple of 4."""
+    shape: tuple[int, int, int]
+    """Replicates, rows and columns. The columns are a multiple of 4."""
+
+
+def seed_from(key: Array) -> Array:
+    """A Philox key derived from a user's key of any kind."""
+    raw = hasattr(key, "dtype") and not is_key(key) and key.dtype == np.uint32 and key.ndim == 1
+    if not (raw or (is_key(key) and key.ndim == 0)):
+        raise ValueError(f"key must be one random key, such as jax.random.key(0), not {key!r}")
+    key = jax.random.wrap_key_data(key) if raw else key
+    if is_philox(key) or jax.random.key_impl(key) == "threefry2x32":
+        return _two_words(portable(key))
+    return _two_words_key_by_key(key)
+
+
+def _two_words(key: Array) -> Array:
+    return jax.random.bits(key, (2,), jnp.uint32)
+
+
+# Under `vmap`, the rbg generators draw everything from the first key.
+_two_words_key_by_key = jax.jit(any_sharding(jax.custom_batching.sequential_vmap(_two_words)))
+
+
+def cell_words(cells: Cells, stream: Any) -> Array:
+    """One word a cell, with each counter serving four neighbours in a row."""
+
+    def generate(seed: Array, start: Array, stream: Array) -> Array:
+        words = _words_at(Cells(seed, start, cells.shape), stream, WORDS_PER_COUNTER)
+        w0, w1, w2, w3 = (word[..., None] for word in words)
+        lane = jnp.arange(WORDS_PER_COUNTER, dtype=jnp.int32)[None, None]
+        # Stacking would make XLA run the generator once for each of the four words.
+        return jnp.where(lane < 2, jnp.where(lane == 0, w0, w1), jnp.where(lane == 2, w2, w3))
+
+    return own_kernel(generate, cells.seed, cells.start, jnp.asarray(stream, jnp.uint32)).ravel()
+
+
+def cell_uniforms(cells: Cells, stream: Any) -> tuple[Array, Array]:
+    """Two float64 uniforms in (0, 1) for each cell. Needs x64."""
+    w0, w1, w2, w3 = (word.ravel() for word in _words_at(cells, stream, 1))
+
+    def uniform(high: Array, low: Array) -> Array:
+        return (high.astype(float) + ((low >> 12).astype(float) + 0.5) * 2.0**-20) * 2.0**-32
+
+    return uniform(w0, w1), uniform(w2, w3)
+
+
+def statistic_keys(seed: Array, replicates: Array) -> Array:
+    """A key for each replicate number, independent of the words that make its field."""
+    words = philox(seed, 0, 0, replicates, _STATISTIC_STREAM)
+    return jax.random.wrap_key_data(jnp.stack(words[:2], axis=-1), impl="philox4x32")
+
+
+def own_kernel(function: Callable[..., Array], *arguments: Any) -> Array:
+    """``function(*arguments)``, kept apart from its neighbours on a CPU.
+
+    XLA's CPU backend copies the generator into each loop that reads its words, and then
+    vectorises none of them. It drops `optimization_barrier` before it fuses, but it never fuses
+    across a conditional. A GPU gains from the fusion and would stall on the conditional.
+    """
+    compiled = jax.jit(function)
+
+    def apart(*arguments: Any) -> Array:
+        result = compiled.trace(*arguments).jaxpr.out_avals[0]
+
+        def never(*_: Any) -> Array:
+            return vary_over(result.manual_axis_type.varying, jnp.zeros(result.shape, result.dtype))
+
+        always = lax.optimization_barrier(jnp.asarray(True))
+        return lax.cond(always, compiled, never, *arguments)
+
+    return lax.platform_dependent(*arguments, cpu=apart, default=compiled)
+
+
+def _words_at(cells: Cells, stream: Any, step: int) -> tuple[Array, ...]:
+    replicates, rows, columns = cells.shape
+    index, width = lax.iota(jnp.int32, rows * columns // step), np.int32(columns // step)
+    row, column = lax.div(index, width), lax.rem(index, width)
+
+    def one_field(replicate: Array) -> tuple[Array, ...]:
+        at = cells.start[1] + row, cells.start[2] // step + column
+        return philox(cells.seed, *at, replicate, stream)
+
+    return jax.vmap(one_field)(cells.start[0] + lax.iota(jnp.int32, replicates))

@@ -1,0 +1,1 @@
+"""Power series of generating functions, from which the probabilities come."""
