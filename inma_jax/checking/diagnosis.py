@@ -65,11 +65,11 @@ class Diagnosis:
         p = {name: float(value) for name, value in self.p_values._asdict().items()}
         if np.isnan(list(p.values())).any():
             return "The model could not be checked, since no refit worked."
-        if names := [name for name in p if _rejects(p[name], STRICT_LEVEL)]:
+        if names := [name for name in p if is_significant(p[name], STRICT_LEVEL)]:
             return f"The model does not fit: {_checks(names)} it at the 1% level."
         if _excluded(self).size:
             return "The model does not fit: it all but excludes a count in the data."
-        if names := [name for name in p if _rejects(p[name], LEVEL)]:
+        if names := [name for name in p if is_significant(p[name], LEVEL)]:
             return f"The model is in doubt: {_checks(names)} it at the 5% level, and none at 1%."
         return "The model fits: no check rejects it at the 5% level."
 
@@ -82,7 +82,9 @@ class Diagnosis:
 
 def remarks_from(diagnosis: Diagnosis) -> list[Remark]:
     d = jax.tree.map(np.asarray, diagnosis)
-    rejected = {name: float(p) for name, p in d.p_values._asdict().items() if _rejects(p, LEVEL)}
+    rejected = {
+        name: float(p) for name, p in d.p_values._asdict().items() if is_significant(p, LEVEL)
+    }
     half_width = np.maximum(d.acf_upper - d.acf_lower, 1e-6) / 2
     gaps = np.nan_to_num((d.sample_acf - (d.acf_upper + d.acf_lower) / 2) / half_width)
     remarks = misfits(outcome_of(d._fit), d._measures, rejected, d.lags, gaps)
@@ -91,7 +93,7 @@ def remarks_from(diagnosis: Diagnosis) -> list[Remark]:
     return remarks
 
 
-def _rejects(p: float, level: float) -> bool:
+def is_significant(p: float, level: float) -> bool:
     """As the p-value is printed, so that the words agree with the figures."""
     return round(float(p), 3) <= level
 

@@ -10,7 +10,7 @@ from jax import Array
 
 from inma_jax._core.checks import as_int, is_traced
 from inma_jax._core.contexts import any_sharding, standard_promotion
-from inma_jax.checking.diagnosis import STRICT_LEVEL, Diagnosis, PValues
+from inma_jax.checking.diagnosis import STRICT_LEVEL, Diagnosis, PValues, is_significant
 from inma_jax.checking.marginal_checks import pearson_residuals, pit_histogram
 from inma_jax.checking.measures import Measures, checked_lags, measure
 from inma_jax.checking.refits import simulate_refits
@@ -25,6 +25,7 @@ from inma_jax.theory.marginal import inma_pmf
 from inma_jax.theory.moments import inma_acf
 
 _TIE = 1e-4
+_FINEST_LEVEL = 2000
 FEWEST_REPLICATES = 199
 """With fewer, a two-sided p-value could not reach 1%."""
 LARGEST_CHECKED_COUNT = 2**20
@@ -60,7 +61,7 @@ def diagnose(
         if failed := int(result.failed):
             text = f"{failed} of {replicates} refits failed, and are not in the p-values"
             warnings.warn(text, FitWarning, stacklevel=3)
-        if float(result.p_values.trend) <= STRICT_LEVEL:
+        if is_significant(float(result.p_values.trend), STRICT_LEVEL):
             warnings.warn(result.findings[0], FitWarning, stacklevel=3)
     return result
 
@@ -92,6 +93,14 @@ def diagnosis_and_refits(
     refits, simulated = simulate_refits(key, outcome, replicates, progress, measure)
     parts = _compare(lag, max_count, outcome, grid, seen, simulated)
     return Diagnosis(**parts, _fit=fit, lag=lag), refits
+
+
+def share(count: Array, total: Array) -> Array:
+    """``count / total``. Where that is a round level, such as 10/200, no device divides it."""
+    quotient = count / total
+    nearest = jnp.round(quotient * _FINEST_LEVEL).astype(count.dtype)
+    levels = jnp.asarray(np.arange(_FINEST_LEVEL + 1) / _FINEST_LEVEL, quotient.dtype)
+    return jnp.where(nearest * total == count * _FINEST_LEVEL, levels[nearest], quotient)
 
 
 def _residual_lag(lag: Any, outcome: Outcome) -> tuple[int, int]:
@@ -143,7 +152,7 @@ def _compare(
     model, worked = outcome.model, simulated.worked
 
     def at_least(value: Array, draws: Array, tie: Any = 0.0) -> Array:
-        p = (1 + jnp.sum(worked & (draws >= value - tie))) / (1 + worked.sum())
+        p = share(1 + jnp.sum(worked & (draws >= value - tie)), 1 + worked.sum())
         return jnp.where(worked.any() & jnp.isfinite(value), p, jnp.nan)
 
     def two_sided(value: Array, draws: Array, tie: Any) -> Array:

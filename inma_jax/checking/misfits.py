@@ -19,7 +19,7 @@ def misfits(
 
     `gaps` is how far the sample ACF lies from the middle of its envelope, in half widths.
     """
-    wider, emptier = seen.dispersion > 0, seen.zeros > 0
+    wider, emptier = bool(seen.dispersion > 0), bool(seen.zeros > 0)
     (k, l), excess = lags[abs(gaps).argmax()].tolist(), gaps[abs(gaps).argmax()] > 0
     remarks = {
         "trend": Remark(
@@ -58,9 +58,9 @@ def _laws_for_zeros(outcome: Outcome, emptier: bool) -> tuple[Advice, ...]:
     own = outcome.problem.family.law.kind
     if emptier:
         return _laws(outcome, ZeroInflatedPoisson)
-    return _laws(
-        outcome, *{ZeroInflatedPoisson: [NegativeBinomial], Poisson: [Binomial]}.get(own, [])
-    )
+    if own is ZeroInflatedPoisson:
+        return _laws(outcome, NegativeBinomial)
+    return _laws(outcome, Binomial) if own is Poisson else ()
 
 
 def _windows(outcome: Outcome, lags: np.ndarray, gaps: np.ndarray) -> tuple[Advice, ...]:

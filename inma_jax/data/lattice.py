@@ -21,7 +21,7 @@ def is_staggered(observed: np.ndarray) -> bool:
     (True, False)
     """
     seen = np.atleast_2d(np.asarray(observed, bool))
-    seen = seen.any(axis=tuple(range(seen.ndim - 2)))
+    seen = np.asarray(seen.any(axis=tuple(range(seen.ndim - 2))))
     even = seen[::2, ::2].any() or seen[1::2, 1::2].any()
     odd = seen[::2, 1::2].any() or seen[1::2, ::2].any()
     if even and odd:

@@ -109,7 +109,7 @@ def _bad_data(outcome: Outcome) -> Remark:
             "Most pairs have a count above max_count, so there is no model.", (_USE_WHITTLE,)
         )
     text = f"No two observed cells lie at lag {moments.lags[empty.argmax()]}, so there is no model."
-    if outcome.observed is not None and is_staggered(np.asarray(outcome.observed).any(axis=0)):
+    if outcome.observed is not None and is_staggered(np.asarray(outcome.observed)):
         return Remark(f"{text} The cells are staggered, as on a hexagonal lattice.")
     lacking = abs(moments.lag_array[empty])
     orders = np.ndindex(outcome.model.window)

@@ -134,7 +134,7 @@ def _laws(innovations: Any, grid: Grid, thinning: Coupling) -> Sequence[type[Inn
 
 
 def _why_none(grid: Grid, ranked: list[Candidate]) -> str:
-    if is_staggered(np.asarray(grid.mask).any(axis=0)):
+    if is_staggered(np.asarray(grid.mask)):
         return (
             "no window can be fitted, since the cells are staggered, as on a hexagonal lattice, "
             "so that none has a neighbour in its row or column"

@@ -11,7 +11,7 @@ import numpy as np
 from inma_jax._core.atomic import atomic_path
 from inma_jax._core.checks import as_int, as_pair
 from inma_jax._core.figures import PAGE, new_figure, require_matplotlib
-from inma_jax.checking.diagnosis import Diagnosis, remarks_from
+from inma_jax.checking.diagnosis import LEVEL, Diagnosis, is_significant, remarks_from
 from inma_jax.checking.diagnostics import (
     FEWEST_REPLICATES,
     LARGEST_CHECKED_COUNT,
@@ -202,7 +202,8 @@ def _add_acf(output: Output, x: np.ndarray, fit: Fit, diagnosis: Diagnosis | Non
 def _add_dependence(output: Output, key: jax.Array, x: np.ndarray, fit: Fit) -> None:
     reach = np.minimum(np.maximum(fit.model.order, 1), np.subtract(x.shape, 1))
     p = float(dependence_test(key, x, "portmanteau", tuple(reach)).p_value)
-    verdict = "The cells are dependent" if p <= 0.05 else "The dependence cannot be told from none"
+    dependent = is_significant(p, LEVEL)
+    verdict = "The cells are dependent" if dependent else "The dependence cannot be told from none"
     output.add(f"{verdict} (portmanteau test, {_p_value(p)}).", dependence_p_value=p)
 
 

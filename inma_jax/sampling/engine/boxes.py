@@ -12,7 +12,7 @@ from jax import Array, lax
 from inma_jax._core import loops
 from inma_jax._core.batches import block_cells, broadcast_batch, even_share
 from inma_jax._core.checks import is_traced
-from inma_jax._core.contexts import standard_promotion, (
+from inma_jax._core.contexts import (
     any_sharding,
     concretely,
     standard_promotion,
