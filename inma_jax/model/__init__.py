@@ -1,7 +1,7 @@
-"""What a field is: the two models, innovation laws, couplings and lags."""
+"""What a field is: the models, innovation laws, couplings and lags."""
 
 from inma_jax.model.couplings import Coupling, Independence, Nested, Spread
-from inma_jax.model.fields import INAR, INMA
+from inma_jax.model.fields import INAR, INMA, Thinned
 from inma_jax.model.innovations.base import Innovations
 from inma_jax.model.innovations.binomial import Binomial
 from inma_jax.model.innovations.compound_poisson import CompoundPoisson
@@ -24,6 +24,7 @@ __all__ = [
     "Poisson",
     "Spread",
     "Tabulated",
+    "Thinned",
     "ZeroInflatedPoisson",
     "lag_grid",
 ]

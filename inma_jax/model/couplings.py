@@ -38,6 +38,8 @@ class Coupling:
     """Whether positions differ only by their coefficients, and not by where they lie."""
     keeps_pool: ClassVar[bool] = False
     """Whether every stage of the sampler draws from the whole innovation."""
+    pair_factor: ClassVar[float | None] = None
+    """The c for which ``P(Z_a = Z_b = 1) = c β_a β_b`` at every pair, if there is one."""
     ambiguity: ClassVar[str] = ""
     """What the correlations of a window with two axes leave open about β, if anything."""
 
@@ -121,6 +123,7 @@ class Independence(_ByPosition):
     """Each individual is tried afresh at each position: ``P(Z_a = Z_b = 1) = β_a β_b``."""
 
     keeps_pool = True
+    pair_factor = 1.0
 
     def patterns(self, beta: Array) -> tuple[Any, Array]:
         patterns = np.arange(2**beta.size)[:, None] >> np.arange(beta.size) & 1
@@ -139,6 +142,8 @@ class Independence(_ByPosition):
 
 class Spread(_ByPosition):
     """Each individual lands at one position at most, so ``Σβ ≤ 1`` and no pair shares it."""
+
+    pair_factor = 0.0
 
     def patterns(self, beta: Array) -> tuple[Any, Array]:
         return np.eye(beta.size + 1, beta.size), jnp.append(beta, 1 - beta.sum())

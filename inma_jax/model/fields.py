@@ -1,4 +1,4 @@
-"""The two random fields."""
+"""The random fields."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -115,7 +115,56 @@ class INAR(Node):
         yield from self.innovations.requirements()
 
 
-Model = INMA | INAR
+class Thinned(Node):
+    """Each cell of an INMA field Y, thinned once more: ``X[s,t] = keep[s,t] ∘ Y[s,t]``.
+
+    The thinnings are independent of each other and of Y. So cell a has mean ``keep[a] · μ_Y``,
+    and two cells have covariance ``keep[a] keep[b] Cov(Y[a], Y[b])``.
+
+    Args:
+        field: the stationary field Y.
+        keep: a probability for each cell of the grid. A batch of fields needs its leading axes.
+
+    >>> model = inma.Thinned(inma.INMA([[1.0, 0.5]], inma.Poisson(2.0)), [[1.0, 0.5, 0.1]])
+    >>> inma.mean(model).tolist()
+    [[3.0, 1.5, 0.3]]
+    """
+
+    field: INMA
+    keep: Array
+
+    def __init__(self, field: INMA, keep: Any) -> None:
+        if not isinstance(field, INMA):
+            raise ValueError(f"field must be an INMA model, not {type(field).__name__}")
+        keep = as_floats("keep", keep)
+        if keep.ndim < 2 or keep.shape[:-2] != field.batch_shape or 0 in keep.shape[-2:]:
+            leading = "".join(f"{n}, " for n in field.batch_shape)
+            raise ValueError(
+                f"keep must have shape ({leading}rows, columns), a probability for each cell, "
+                f"but has shape {keep.shape}"
+            )
+        self.assign(field=field, keep=keep)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The rows and columns of its grid."""
+        return self.keep.shape[-2], self.keep.shape[-1]
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes of a batch of models, and ``()`` for one model."""
+        return self.field.batch_shape
+
+    def requirements(self) -> Iterable[Requirement]:
+        yield from self.field.requirements()
+        yield probability("keep", self.keep)
+
+
+Model = INMA | INAR | Thinned
+
+
+def stationary_part(model: INMA | Thinned) -> INMA:
+    return model.field if isinstance(model, Thinned) else model
 
 
 def as_origin(origin: Any, order: tuple[int, int]) -> tuple[int, int]:
@@ -135,7 +184,10 @@ def check_model(model: Any, name: str = "model") -> None:
     """Raise unless `model` is a model whose concrete parameters are in range."""
     if not isinstance(model, Model):
         hint = "; a Fit holds one in .model" if hasattr(model, "model") else ""
-        raise ValueError(f"{name} must be an INMA or an INAR, not {type(model).__name__}{hint}")
+        raise ValueError(
+            f"{name} must be an INMA or an INAR model, or a Thinned one, not "
+            f"{type(model).__name__}{hint}"
+        )
     model.check()
 
 

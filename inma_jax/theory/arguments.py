@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from inma_jax._core.checks import Requirement, enforce, host_numbers, is_traced
-from inma_jax.model.fields import INMA, check_model
+from inma_jax.model.fields import INMA, Thinned, check_model
 from inma_jax.model.lags import as_lags
 
 _LIMIT = 2**30
@@ -16,7 +16,17 @@ NOT_WHOLE = -_LIMIT
 
 def require_inma(model: Any, name: str) -> INMA:
     """`model`, if it is an INMA model; `name` is the function that needs one."""
-    if not isinstance(model, INMA):
+    if isinstance(require_cell_law(model, name), Thinned):
+        raise ValueError(
+            f"{name} needs a stationary INMA model, but a Thinned one has a law for each cell. "
+            "model.field is the field before thinning"
+        )
+    return model
+
+
+def require_cell_law(model: Any, name: str) -> INMA | Thinned:
+    """`model`, if the law of its cells is known."""
+    if not isinstance(model, INMA | Thinned):
         check_model(model)
         raise ValueError(
             f"{name} needs an INMA model: only the moments of an INAR field are known. "

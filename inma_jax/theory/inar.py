@@ -57,6 +57,10 @@ def inar_acf(model: INAR, lags: Any, depth: tuple[int, int]) -> Array:
     return jnp.where(same_sign, recursed, _power(lam, k) * _power(eta, l))
 
 
+def inar_acvf(model: INAR, lags: Any, depth: tuple[int, int]) -> Array:
+    return inar_variance(model) * inar_acf(model, lags, depth)
+
+
 def _root(a: Array, b: Array, c: Array) -> Array:
     return jnp.sqrt((1 - a - b - c) * (1 + a + b - c) * (1 + a - b + c) * (1 - a + b + c))
 

@@ -1,40 +1,44 @@
-"""Means, variances and autocorrelations of both models.
+"""Means, variances and autocorrelations of every model.
 
-Each function takes a batch of models too, and puts its axes first.
+Each function takes a batch of models too, and puts its axes first. The axes of a `Thinned`
+model's grid come next, and those of the lags last.
 """
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from inma_jax.model.fields import INMA, Model
-from inma_jax.model.lags import as_lags, overlap
+from inma_jax.model.fields import INAR, INMA, Model, Thinned
+from inma_jax.model.lags import as_lags, lag_grid, overlap
 from inma_jax.theory.evaluation import evaluate
-from inma_jax.theory.inar import inar_acf, inar_mean, inar_variance, recursion_depth
+from inma_jax.theory.inar import inar_acf, inar_acvf, inar_mean, inar_variance, recursion_depth
+
+_SMALL_WINDOW = 25
 
 
 def mean(model: Model) -> Array:
     """Mean of one cell: ``μ_ε Σβ``, or ``μ_ε / (1 - Σα)`` for an INAR field."""
-    return evaluate(inma_mean if isinstance(model, INMA) else inar_mean, model)
+    if isinstance(model, INAR):
+        return evaluate(inar_mean, model)
+    return evaluate(thinned_mean if isinstance(model, Thinned) else inma_mean, model)
 
 
 def variance(model: Model) -> Array:
     """Variance of one cell: ``μ_X + (σ_ε² - μ_ε) Σβ²`` for an INMA field with any coupling."""
-    return evaluate(inma_variance if isinstance(model, INMA) else inar_variance, model)
+    if isinstance(model, INAR):
+        return evaluate(inar_variance, model)
+    return evaluate(thinned_variance if isinstance(model, Thinned) else inma_variance, model)
 
 
 def acvf(model: Model, lags: Any) -> Array:
-    """Covariance of ``X[s,t]`` and ``X[s-k,t-l]`` at integer lags of shape ``(..., 2)``.
-
-    For an INMA field it is the sum of ``(σ_ε² - μ_ε) β_a β_b + μ_ε P(Z_a = Z_b = 1)`` over the
-    pairs of positions that the lag separates.
-    """
+    """Covariance of ``X[s,t]`` and ``X[s-k,t-l]`` at integer lags of shape ``(..., 2)``."""
     lags = as_lags(lags)
-    if isinstance(model, INMA):
-        return evaluate(inma_acvf, model, lags)
-    return evaluate(_inar_acvf, model, lags, static=(recursion_depth(lags),))
+    if isinstance(model, INAR):
+        return evaluate(inar_acvf, model, lags, static=(recursion_depth(lags),))
+    return evaluate(thinned_acvf if isinstance(model, Thinned) else inma_acvf, model, lags)
 
 
 def acf(model: Model, lags: Any) -> Array:
@@ -45,9 +49,9 @@ def acf(model: Model, lags: Any) -> Array:
     [0.150, 0.125, 0.025]
     """
     lags = as_lags(lags)
-    if isinstance(model, INMA):
-        return evaluate(inma_acf, model, lags)
-    return evaluate(inar_acf, model, lags, static=(recursion_depth(lags),))
+    if isinstance(model, INAR):
+        return evaluate(inar_acf, model, lags, static=(recursion_depth(lags),))
+    return evaluate(thinned_acf if isinstance(model, Thinned) else inma_acf, model, lags)
 
 
 def inma_mean(model: INMA) -> Array:
@@ -60,6 +64,53 @@ def inma_variance(model: INMA) -> Array:
 
 
 def inma_acvf(model: INMA, lags: Any) -> Array:
+    q1, q2 = model.order
+    # What the table costs, counted in lags that are summed one by one.
+    price = (2 * q1 + 1) * (2 * q2 + 1) if model.thinning.pair_factor is None else q1 + 2 * q2
+    if model.beta.size <= _SMALL_WINDOW or math.prod(lags.shape[:-1]) <= price:
+        return _sum_over_pairs(model, lags)
+    return _at(inma_acvf_table(model), lags[..., 0] + q1, lags[..., 1] + q2)[0]
+
+
+def inma_acvf_table(model: INMA) -> Array:
+    """The autocovariance at every lag with any dependence, laid out like ``lag_grid(*order)``."""
+    law, factor = model.innovations, model.thinning.pair_factor
+    if factor is None or model.beta.size <= _SMALL_WINDOW:
+        return _sum_over_pairs(model, lag_grid(*model.order))
+    table = (law.variance - (1 - factor) * law.mean) * _lagged_products(model.beta)
+    return jnp.where(_is_zero(lag_grid(*model.order)), inma_variance(model), table)
+
+
+def inma_acf(model: INMA, lags: Any) -> Array:
+    return jnp.where(_is_zero(lags), 1, inma_acvf(model, lags) / inma_variance(model))
+
+
+def thinned_mean(model: Thinned) -> Array:
+    return model.keep * inma_mean(model.field)
+
+
+def thinned_variance(model: Thinned) -> Array:
+    return model.keep**2 * inma_variance(model.field) + (1 - model.keep) * thinned_mean(model)
+
+
+def thinned_acvf(model: Thinned, lags: Any) -> Array:
+    own, partner, inside = _cell_pairs(model.keep, lags)
+    apart = own * partner * inma_acvf(model.field, lags)[None, None]
+    variance = thinned_variance(model).reshape(own.shape)
+    return jnp.where(inside, jnp.where(_is_zero(lags)[None, None], variance, apart), jnp.nan)
+
+
+def thinned_acf(model: Thinned, lags: Any) -> Array:
+    variance = thinned_variance(model)
+    scale = jnp.where(variance > 0, model.keep / jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
+    own, partner, _ = _cell_pairs(scale, lags)
+    apart = own * partner * inma_acvf(model.field, lags)[None, None]
+    own, partner, _ = _cell_pairs(variance, lags)
+    apart = jnp.where((own > 0) & (partner > 0), apart, jnp.nan)
+    return jnp.where(_is_zero(lags)[None, None], 1, apart)
+
+
+def _sum_over_pairs(model: INMA, lags: Any) -> Array:
     beta, law = model.beta.ravel(), model.innovations
     b, inside = overlap(model.window, lags)
     a = np.broadcast_to(np.arange(beta.size), b.shape)
@@ -68,10 +119,40 @@ def inma_acvf(model: INMA, lags: Any) -> Array:
     return jnp.sum(jnp.where(inside, terms, 0), axis=-1)
 
 
-def inma_acf(model: INMA, lags: Any) -> Array:
-    at_zero = (lags[..., 0] == 0) & (lags[..., 1] == 0)
-    return jnp.where(at_zero, 1, inma_acvf(model, lags) / inma_variance(model))
+def _lagged_products(beta: Array) -> Array:
+    """``Σ β[a+k,b] β[a,b-l]`` on the lag grid, as one product of matrices.
+
+    Unlike an FFT this only adds non-negative terms, so zeros and small entries stay exact.
+    """
+    rows, columns = beta.shape
+    down = _shifts(beta, rows)
+    padded = jnp.pad(beta.T, ((columns - 1, 0), (0, 0)))
+    across = _shifts(padded, 2 * columns - 1)[::-1, :columns]
+    half = jnp.einsum("kab,lba->kl", down, across, precision="highest")
+    return jnp.concatenate([half[:0:-1, ::-1], half])
 
 
-def _inar_acvf(model: Any, lags: Any, depth: tuple[int, int]) -> Array:
-    return inar_variance(model) * inar_acf(model, lags, depth)
+def _shifts(x: Array, count: int) -> Array:
+    """``x[i + k]`` at ``[k, i]``, and zeros past its end, by reshaping alone."""
+    period = len(x) + count
+    repeated = jnp.tile(jnp.pad(x, ((0, count), (0, 0))), (count + 1, 1))
+    return repeated[: count * (period + 1)].reshape(count, period + 1, -1)[:, : len(x)]
+
+
+def _cell_pairs(grid: Array, lags: Any) -> tuple[Array, Array, Array]:
+    """``grid[s,t]``, ``grid[s-k,t-l]`` and whether that cell exists, at ``[s, t, *lag]``."""
+    shape = grid.shape + (1,) * (lags.ndim - 1)
+    s, t = jnp.indices(shape, dtype=jnp.int32)[:2]
+    partner, inside = _at(grid, s - lags[None, None, ..., 0], t - lags[None, None, ..., 1])
+    return grid.reshape(shape), partner, inside
+
+
+def _at(table: Array, i: Any, j: Any) -> tuple[Array, Array]:
+    """``table[i, j]``, with 0 outside the table, and whether it lies inside."""
+    inside = (i >= 0) & (i < table.shape[0]) & (j >= 0) & (j < table.shape[1])
+    values = table[jnp.where(inside, i, 0), jnp.where(inside, j, 0)]
+    return jnp.where(inside, values, 0), inside
+
+
+def _is_zero(lags: Any) -> Any:
+    return (lags[..., 0] == 0) & (lags[..., 1] == 0)
