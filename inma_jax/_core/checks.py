@@ -44,6 +44,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def on_host(value: Any) -> Any:
+    """`value` as a NumPy array, whose comparisons stay concrete in a trace, unless it is traced."""
+    return value if is_traced(value) else np.asarray(value)
+
+
 def enforce(requirements: Iterable[Requirement]) -> None:
     """Raise for the first concrete requirement that fails."""
     for name, value, holds, allowed in requirements:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from inma_jax._core.checks import Requirement, enforce, is_traced
+from inma_jax._core.checks import Requirement, enforce, is_traced, on_host
 from inma_jax._core.contexts import eagerly, standard_promotion
 
 
@@ -65,7 +65,7 @@ class Node:
     @standard_promotion
     def check(self) -> None:
         """Raise a ValueError if a concrete parameter is out of range."""
-        host = jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), self)
+        host = jax.tree.map(on_host, self)
         with np.errstate(all="ignore"), eagerly(self):
             enforce(host.requirements())
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from inma_jax._core.checks import Requirement, as_floats, enforce, is_traced
+from inma_jax._core.checks import Requirement, as_floats, enforce, is_traced, on_host
 from inma_jax._core.contexts import standard_promotion
 from inma_jax.data.grids import Grid
 from inma_jax.dependence.registry import Check, named_check
@@ -93,7 +93,7 @@ def power(
 
 def as_level(level: Any) -> Any:
     level = as_floats("level", level)
-    host = level if is_traced(level) else jax.device_get(level)
+    host = on_host(level)
     enforce([Requirement("level", host, (host > 0) & (host < 1), "above 0 and below 1")])
     return level
 
@@ -137,10 +137,8 @@ def _as_p_value(outcome: Any) -> Array:
 
 
 def _check_p_values(p: Array) -> None:
-    if not is_traced(p):
-        host = jax.device_get(p)
-        allowed = "in [0, 1] (return a p-value, not a test statistic)"
-        enforce([Requirement("the result of statistic", host, ~_impossible(host), allowed)])
+    host, allowed = on_host(p), "in [0, 1] (return a p-value, not a test statistic)"
+    enforce([Requirement("the result of statistic", host, ~_impossible(host), allowed)])
 
 
 def _impossible(p: Any) -> Any:

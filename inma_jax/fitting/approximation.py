@@ -11,7 +11,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from inma_jax._core.batches import over_axes
-from inma_jax._core.checks import Requirement, as_floats, as_pair, enforce, is_traced, positive
+from inma_jax._core.checks import (
+    Requirement,
+    as_floats,
+    as_pair,
+    enforce,
+    on_host,
+    positive,
+)
 from inma_jax._core.contexts import any_sharding, standard_promotion, vary_alike
 from inma_jax.fitting.estimation import Problem
 from inma_jax.fitting.estimators.yule_walker import YuleWalker
@@ -111,7 +118,7 @@ def _approximate(problem: Problem, moments: Moments) -> Fit:
 def _moment(name: str, value: Any, acf: Array) -> Array:
     """One value for each target; 1 stands in where none is given and none is needed."""
     array = as_floats(name, 1.0 if value is None else value)
-    enforce([positive(f"the target's {name}", _on_host(array))])
+    enforce([positive(f"the target's {name}", on_host(array))])
     return jnp.broadcast_to(array, acf.shape[:-1])
 
 
@@ -126,7 +133,7 @@ def _target_acf(target: Any, lags: np.ndarray, order: tuple[int, int]) -> Array:
                 f"but gave shape {acf.shape}"
             )
     else:
-        table = _on_host(as_floats("target", target))
+        table = on_host(as_floats("target", target))
         centre = np.array(table.shape[-2:]) // 2
         if table.ndim < 2 or any(n % 2 == 0 for n in table.shape[-2:]) or (centre < order).any():
             raise ValueError(
@@ -138,10 +145,6 @@ def _target_acf(target: Any, lags: np.ndarray, order: tuple[int, int]) -> Array:
             [Requirement("the target's centre, lag (0, 0),", middle, abs(middle - 1) < 1e-2, "1")]
         )
         acf = as_floats("target", table[..., centre[0] + lags[:, 0], centre[1] + lags[:, 1]])
-    values = _on_host(acf)
+    values = on_host(acf)
     enforce([Requirement("the target's correlations", values, abs(values) <= 1, "in [-1, 1]")])
     return acf
-
-
-def _on_host(array: Array) -> Any:
-    return array if is_traced(array) else np.asarray(array)

@@ -1,6 +1,7 @@
 """The law of one cell. It depends on neither the coupling nor the origin.
 
-Each function takes a batch of models too, and puts its axes first.
+Each function takes a batch of models too, and puts its axes first. The axes of a `Thinned`
+model's grid come next, and that of the counts last.
 """
 
 from typing import Any
@@ -12,55 +13,56 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from inma_jax._core import loops
-from inma_jax._core.checks import Requirement, as_floats, as_int, enforce, is_traced
+from inma_jax._core.checks import Requirement, as_floats, as_int, enforce, is_traced, on_host
 from inma_jax._core.contexts import concretely
 from inma_jax._numerics.taylor import tail_bound
-from inma_jax.model.fields import INMA
-from inma_jax.theory.arguments import require_inma, rounded_up
+from inma_jax.model.fields import INMA, Thinned
+from inma_jax.theory.arguments import require_cell_law, rounded_up
 from inma_jax.theory.evaluation import evaluate
 from inma_jax.theory.generating import pgf
 from inma_jax.theory.precision import as_probability, in_double
 from inma_jax.theory.series.expansions import FLOAT_FLOOR, cell_series
+from inma_jax.theory.thinned import Formula, each_cell, evaluate_cells, scaled
 
 _TRACED_MAX_COUNT = 4095
 _LARGEST_DEFAULT = 2**20
 
 
-def pmf(model: INMA, max_count: int) -> Array:
+def pmf(model: INMA | Thinned, max_count: int) -> Array:
     """``P(X = 0), …, P(X = max_count)``. The mass beyond is left out, so the sum is below 1.
 
     >>> model = inma.INMA([[1.0, 0.5]], inma.Binomial(1, 0.5))
     >>> print(inma.pmf(model, 3))
     [0.375 0.5   0.125 0.   ]
     """
-    require_inma(model, "pmf")
-    return evaluate(inma_pmf, model, static=(as_int("max_count", max_count),))
+    require_cell_law(model, "pmf")
+    return _up_to(max_count, inma_pmf, model)
 
 
-def log_pmf(model: INMA, max_count: int) -> Array:
+def log_pmf(model: INMA | Thinned, max_count: int) -> Array:
     """The logarithm of `pmf`, accurate however small the probability, and -inf where it is 0.
 
     >>> model = inma.INMA([[1.0, 0.5]], inma.Poisson(2.0))
     >>> float(inma.log_pmf(model, 1000)[1000])
     -4816.52
     """
-    require_inma(model, "log_pmf")
-    return evaluate(inma_log_pmf, model, static=(as_int("max_count", max_count),))
+    require_cell_law(model, "log_pmf")
+    return _up_to(max_count, inma_log_pmf, model)
 
 
-def zero_probability(model: INMA) -> Array:
+def zero_probability(model: INMA | Thinned) -> Array:
     """``P(X = 0) = Π G(1 - β)``, where G is the innovations' pgf."""
-    require_inma(model, "zero_probability")
+    require_cell_law(model, "zero_probability")
     return pgf(model, 0.0)
 
 
-def cdf(model: INMA, max_count: int) -> Array:
+def cdf(model: INMA | Thinned, max_count: int) -> Array:
     """``P(X ≤ 0), …, P(X ≤ max_count)``."""
-    require_inma(model, "cdf")
-    return evaluate(_cdf, model, static=(as_int("max_count", max_count),))
+    require_cell_law(model, "cdf")
+    return _up_to(max_count, _cdf, model)
 
 
-def quantile(model: INMA, q: ArrayLike, max_count: int | None = None) -> Array:
+def quantile(model: INMA | Thinned, q: ArrayLike, max_count: int | None = None) -> Array:
     """The smallest count whose `cdf` reaches `q`, for each `q` in [0, 1).
 
     The search ends at `max_count`, by default as far as a concrete model needs and at 4095
@@ -70,13 +72,13 @@ def quantile(model: INMA, q: ArrayLike, max_count: int | None = None) -> Array:
     >>> print(inma.quantile(model, [0.05, 0.5, 0.95]))
     [1 3 6]
     """
-    require_inma(model, "quantile")
+    require_cell_law(model, "quantile")
     levels = as_floats("q", q)
-    host: Any = levels if is_traced(levels) else np.asarray(levels)
+    host = on_host(levels)
     enforce([Requirement("q", host, (host >= 0) & (host < 1), "in [0, 1)")])
     if max_count is None:
         max_count = _default_max_count(model, host)
-    counts = evaluate(_quantile, model, levels, static=(as_int("max_count", max_count),))
+    counts = _up_to(max_count, _quantile, model, levels)
     if not is_traced(counts) and np.any(np.asarray(counts) < 0):
         raise ValueError(
             f"the cdf does not reach q = {host.max()} by max_count = {max_count}; raise max_count"
@@ -92,6 +94,21 @@ def inma_pmf(model: INMA, max_count: int) -> Array:
 @in_double
 def inma_log_pmf(model: INMA, max_count: int) -> Array:
     return cell_series(model.innovations, model.beta.ravel(), max_count + 1).log()
+
+
+def thinned_pmf(field: INMA, keep: Array, max_count: int) -> Array:
+    """The pmf of ``keep ∘ X`` for each entry of `keep`, along a new last axis."""
+    return each_cell(lambda field: inma_pmf(field, max_count), field, keep, max_count + 1)
+
+
+def _up_to(max_count: Any, formula: Formula, model: INMA | Thinned, *arrays: Any) -> Array:
+    max_count = as_int("max_count", max_count)
+    return evaluate_cells(formula, model, *arrays, static=(max_count,), width=max_count + 1)
+
+
+def _largest_of_any_cell(model: INMA | Thinned, log_mass: Array) -> Array:
+    field = scaled(model.field, model.keep.max()) if isinstance(model, Thinned) else model
+    return _largest_count(field, log_mass)
 
 
 @in_double
@@ -122,12 +139,12 @@ def _quantile(model: INMA, q: Array, max_count: int) -> Array:
     return jnp.where((q >= 0) & (q < 1) & (counts <= max_count), counts, -1).astype(jnp.int32)
 
 
-def _default_max_count(model: INMA, q: Any) -> int:
+def _default_max_count(model: INMA | Thinned, q: Any) -> int:
     if is_traced(model):
         return _TRACED_MAX_COUNT
     log_mass = -42.0 if is_traced(q) else float(np.log1p(-q.max(initial=0))) - 1
     with concretely():
-        largest = np.asarray(evaluate(_largest_count, model, log_mass)).max(initial=0)
+        largest = np.asarray(evaluate(_largest_of_any_cell, model, log_mass)).max(initial=0)
     if not np.isfinite(largest):
         return _TRACED_MAX_COUNT
     if largest >= _LARGEST_DEFAULT:

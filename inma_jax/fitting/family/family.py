@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from inma_jax._core.checks import as_floats, as_pair, enforce, is_traced, probability
+from inma_jax._core.checks import as_floats, as_pair, enforce, is_traced, on_host, probability
 from inma_jax._core.contexts import concretely
 from inma_jax._core.node import Node
 from inma_jax.fitting.family.free_window import FreeWindow, coefficient_name, position_of
@@ -59,8 +59,7 @@ def make_family(
         if name in (*law.kind.parameter_names(), "mean"):
             law = law.holding({name: value})
         else:
-            value = value if is_traced(value) else np.asarray(value)
-            coefficients[_position(name, order, law)] = value
+            coefficients[_position(name, order, law)] = on_host(value)
             enforce([probability(name, value)])
     freed = {_position(name, order, law) for name in ([free] if isinstance(free, str) else free)}
     if freed & set(coefficients):
