@@ -2,18 +2,20 @@
 
 import os
 from argparse import Namespace
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
 from inma_jax import datasets
-from inma_jax.cli.options import LAW_PARAMETERS, READING, flag
+from inma_jax.cli.laws import LAW_PARAMETERS
+from inma_jax.cli.options import READING, flag
 from inma_jax.io.grid.reading import read_and_explain
 from inma_jax.io.model_files import load_model
 from inma_jax.model.couplings import BUILT_IN_COUPLINGS, Coupling
-from inma_jax.model.fields import INAR, INMA, Model
+from inma_jax.model.description import ALPHAS, Description, read_model
+from inma_jax.model.fields import Model
 from inma_jax.model.innovations.base import Innovations
 from inma_jax.model.innovations.registry import BUILT_IN_LAWS
 
@@ -27,14 +29,18 @@ _SHORT_NAMES = {
 
 
 def chosen(option: str, name: str, choices: Mapping[str, Choice]) -> Choice:
-    """The named choice, whatever its letter case, hyphens or underscores."""
+    return choices[chosen_name(option, name, choices)]
+
+
+def chosen_name(option: str, name: str, choices: Collection[str]) -> str:
+    """The choice that `name` spells, whatever its letter case, hyphens or underscores."""
 
     def bare(text: str) -> str:
         return text.lower().replace("-", "").replace("_", "")
 
-    for known, value in choices.items():
+    for known in choices:
         if bare(known) == _SHORT_NAMES.get(bare(name), bare(name)):
-            return value
+            return known
     listed = ", ".join(known.replace("_", "-") for known in choices)
     raise ValueError(f"{option} must be one of {listed}, but is {name!r}")
 
@@ -97,15 +103,26 @@ def model_of(arguments: Namespace, path: str | None, *, any_mean: bool = False) 
             arguments, ("innovations", "thinning", "origin", *LAW_PARAMETERS), "to a saved model"
         )
         return load_model(path)
-    law = law_of(arguments)
-    values = {name: getattr(arguments, name) for name in law.parameter_names()}
-    refuse(arguments, set(LAW_PARAMETERS) - set(values), f"to {law.__name__} innovations")
-    if any_mean and values == {"mean": None}:
-        values = {"mean": 1.0}
-    if absent := [flag(name) for name, value in values.items() if value is None]:
-        raise ValueError(f"{law.__name__} innovations need {' and '.join(absent)}")
+    given = {"innovations": _described_law(arguments, any_mean)}
     if arguments.inar is not None:
         refuse(arguments, ("thinning", "origin"), "to an INAR model")
-        alpha10, alpha01, alpha11 = arguments.inar
-        return INAR(alpha10, alpha01, alpha11, law(**values))
-    return INMA(arguments.beta, law(**values), coupling_of(arguments), arguments.origin or (0, 0))
+        return read_model(given | dict(zip(ALPHAS, arguments.inar, strict=True)))[0]
+    thinning = chosen_name("--thinning", arguments.thinning or "independence", BUILT_IN_COUPLINGS)
+    window = {"beta": arguments.beta, "thinning": thinning, "origin": arguments.origin or (0, 0)}
+    return read_model(given | window)[0]
+
+
+def _described_law(arguments: Namespace, any_mean: bool) -> Description:
+    name = chosen_name("--innovations", arguments.innovations or "poisson", BUILT_IN_LAWS)
+    law = BUILT_IN_LAWS[name]
+    values = {key: getattr(arguments, key) for key in law.parameter_names()}
+    refuse(arguments, set(LAW_PARAMETERS) - set(values), f"to {law.__name__} innovations")
+    if any_mean and values == {"mean": None}:
+        values = {"mean": [1.0]}
+    if absent := [flag(key) for key, value in values.items() if value is None]:
+        raise ValueError(f"{law.__name__} innovations need {' and '.join(absent)}")
+    for key in values.keys() - law.vector_parameters:
+        if len(values[key]) > 1:
+            raise ValueError(f"{flag(key)} takes one number, with a point as its decimal mark")
+        values[key] = values[key][0]
+    return {"law": name, **values}

@@ -5,8 +5,8 @@ import json
 import re
 from typing import Any
 
-LAW_NAMES = "poisson, negative-binomial, binomial, zero-inflated-poisson, compound-poisson"
-LAW_PARAMETERS = ("mean", "size", "trials", "prob", "rate", "zero_prob", "jump_pmf", "pmf")
+from inma_jax.cli.laws import FITTED_LAW_NAMES, LAW_NAMES, LAW_PARAMETERS
+
 PAIR_FLAGS = ("--order", "--origin", "--shape", "--lag", "--max-lag", "--max-order", "--bin")
 
 _SWITCH: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
@@ -76,8 +76,10 @@ def add_reading(parser: argparse.ArgumentParser, *, real_values: bool = False) -
         group.add_argument("--counts", **_SWITCH, help="--no-counts admits any real values")
 
 
-def add_family(group: Any, *, default_origin: str = "0,0") -> None:
-    group.add_argument("--innovations", metavar="LAW", help=f"{LAW_NAMES} (default poisson)")
+def add_family(
+    group: Any, *, default_origin: str = "0,0", laws: tuple[str, ...] = FITTED_LAW_NAMES
+) -> None:
+    group.add_argument("--innovations", metavar="LAW", help=f"{', '.join(laws)} (default poisson)")
     group.add_argument("--thinning", metavar="NAME", help="independence (default), spread, nested")
     help_text = f"the cell's own place in the window (default {default_origin})"
     group.add_argument("--origin", type=pair, metavar="A,B", help=help_text)
@@ -89,7 +91,9 @@ def add_model(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--inar", type=float, nargs=3, metavar=("A10", "A01", "A11"), help="INAR coefficients"
     )
-    add_family(group)
+    add_family(group, laws=LAW_NAMES)
     for name in LAW_PARAMETERS:
-        kind, metavar = (numbers, "P,P,...") if name.endswith("pmf") else (float, "X")
-        group.add_argument(flag(name), type=kind, metavar=metavar, help=f"the innovations' {name}")
+        metavar = "P,P,..." if name.endswith("pmf") else "X"
+        group.add_argument(
+            flag(name), type=numbers, metavar=metavar, help=f"the innovations' {name}"
+        )

@@ -11,6 +11,7 @@ from inma_jax.cli.options import pair
 
 _GRID = "a text, .npy or Excel file, or 'yeast' for Student's counts"
 _TESTS = "acf, portmanteau, moran, tau_hat, kappa_hat, tau_tilde, kappa_tilde"
+_NUMBER = re.compile(r"-?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -37,8 +38,8 @@ def _joined_pairs(argv: Sequence[str]) -> list[str]:
     words, joined = list(argv), []
     while words:
         word = words.pop(0)
-        if word in options.PAIR_FLAGS and words and re.match(r"-?\d", words[0]):
-            both = len(words) > 1 and all(re.fullmatch(r"-?\d+", w) for w in words[:2])
+        if word in options.PAIR_FLAGS and words and re.match(r"-?\.?\d", words[0]):
+            both = len(words) > 1 and all(map(_NUMBER.fullmatch, words[:2]))
             word += "=" + ",".join(words.pop(0) for _ in range(1 + both))
         joined.append(word)
     return joined

@@ -18,7 +18,7 @@ from inma_jax.dependence.registry import Check, named_check
 from inma_jax.dependence.sample import as_seed
 from inma_jax.dependence.significance import as_permutations, rejects, run_checks
 from inma_jax.model.fields import Model
-from inma_jax.sampling.simulation import as_replicates, as_shape
+from inma_jax.sampling.simulation import as_replicates, shape_for
 from inma_jax.sampling.streaming import hashable, monte_carlo
 
 Test = Callable[[Array, Array], Any]
@@ -70,7 +70,7 @@ def power(
     given: list[Any] = list(statistic) if several else [statistic]  # type: ignore[arg-type]
     if not given:
         raise ValueError("statistic must name at least one test, but is empty")
-    shape, replicates, level = as_shape(shape), as_replicates(replicates), as_level(level)
+    shape, replicates, level = shape_for(model, shape), as_replicates(replicates), as_level(level)
     tests = tuple(_as_test(test, lag, shape) for test in given)
     p_values = PValues(tests, as_permutations(permutations), several)
     shuffles = tuple(p_values.permutations if isinstance(test, Check) else None for test in tests)

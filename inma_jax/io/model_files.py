@@ -3,25 +3,21 @@
 import json
 import os
 import re
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
+from inma_jax._core import entries
 from inma_jax._core.atomic import atomic_path
 from inma_jax._core.checks import is_traced
 from inma_jax.fitting.status import Status
 from inma_jax.io.grid.decoding import decode
 from inma_jax.io.grid.options import Options
-from inma_jax.model.couplings import BUILT_IN_COUPLINGS
-from inma_jax.model.fields import INAR, INMA, Model, check_model
-from inma_jax.model.innovations.registry import BUILT_IN_LAWS
+from inma_jax.model.description import KEYS, describe, read_model
+from inma_jax.model.fields import Model, check_model
 
 FORMAT = "inma-jax-model"
 VERSION = 1
 _MAX_BYTES = 50_000_000
-_COEFFICIENTS = {"INMA": ("beta",), "INAR": ("alpha10", "alpha01", "alpha11")}
 
 
 def save_model(model: Any, path: Any) -> None:
@@ -31,17 +27,16 @@ def save_model(model: Any, path: Any) -> None:
     back exactly in its precision.
 
     >>> model = inma.INMA([[1.0, 0.4], [0.3, 0.7]], inma.Poisson(2.0))
-    >>> path = getfixture("tmp_path") / "model.json"
-    >>> inma.save_model(model, path)
-    >>> inma.load_model(path) == model
+    >>> inma.save_model(model, "model.json")
+    >>> inma.load_model("model.json") == model
     True
     """
     if isinstance(model, str | os.PathLike):
         model, path = path, model
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"path must name a file, but is {type(path).__name__}")
-    entries = model_record(model).items()
-    lines = ",\n".join(f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in entries)
+    items = model_record(model).items()
+    lines = ",\n".join(f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in items)
     with atomic_path(path) as scratch:
         scratch.write_text(f"{{\n{lines}\n}}\n", encoding="utf-8")
 
@@ -53,7 +48,7 @@ def load_model(path: str | os.PathLike[str]) -> Model:
     try:
         if len(data) > _MAX_BYTES:
             raise ValueError(f"it is larger than the limit of {_MAX_BYTES:,} bytes")
-        return model_from_record(json.loads(_as_text(data), object_pairs_hook=_without_repeats))
+        return _model_from_record(json.loads(_as_text(data), object_pairs_hook=_without_repeats))
     except (json.JSONDecodeError, UnicodeError, RecursionError) as error:
         raise ValueError(f"cannot load {path}: it is damaged, or is not JSON: {error}") from None
     except ValueError as error:
@@ -63,48 +58,21 @@ def load_model(path: str | os.PathLike[str]) -> Model:
 def model_record(source: Any) -> dict[str, Any]:
     """What `save_model` writes, as plain lists and numbers."""
     model = _savable(source)
-    kind, law = type(model).__name__, model.innovations
-    record = {"format": FORMAT, "version": VERSION, "model": kind}
-    record |= {name: _shortest(getattr(model, name)) for name in _COEFFICIENTS[kind]}
-    record["innovations"] = {"law": _name_of(type(law), BUILT_IN_LAWS, "law")} | {
-        name: _shortest(getattr(law, name)) for name in law.parameter_names()
-    }
-    if isinstance(model, INMA):
-        couplings = {name: type(coupling) for name, coupling in BUILT_IN_COUPLINGS.items()}
-        record["thinning"] = _name_of(type(model.thinning), couplings, "coupling")
-        record["origin"] = list(model.origin)
-    return record
+    return {"format": FORMAT, "version": VERSION, "model": type(model).__name__} | describe(model)
 
 
-def model_from_record(record: Any) -> Model:
-    """The inverse of `model_record`."""
-    if not isinstance(record, dict) or record.get("format") != FORMAT:
+def _model_from_record(record: Any) -> Model:
+    if not isinstance(record, dict) or record.pop("format", None) != FORMAT:
         raise ValueError(f'it is not a saved model, which has "format": "{FORMAT}"')
-    version = record.get("version")
+    version = record.pop("version", None)
     if type(version) is not int or version < 1:
         raise ValueError(f'"version" must be a whole number from 1, but is {version!r}')
     if version > VERSION:
         raise ValueError(
             f"it has format version {version}, and this inma-jax reads up to {VERSION}; upgrade it"
         )
-    names = _look_up(record, "model", _COEFFICIENTS)
-    window = ("thinning", "origin") if record["model"] == "INMA" else ()
-    _check_keys(record, ("format", "version", "model", *names, "innovations", *window), "the model")
-    given = record["innovations"]
-    if not isinstance(given, dict):
-        raise ValueError(f'"innovations" must hold a "law" and its parameters, not {given!r}')
-    law = _look_up(given, "law", BUILT_IN_LAWS)
-    _check_keys(given, ("law", *law.parameter_names()), '"innovations"')
-
-    arguments = {name: _numbers(record, name) for name in names}
-    arguments["innovations"] = law(**{n: _numbers(given, n) for n in law.parameter_names()})
-    if window:
-        arguments["thinning"] = _look_up(record, "thinning", BUILT_IN_COUPLINGS)
-        arguments["origin"] = record["origin"]
-    model = INMA(**arguments) if window else INAR(**arguments)
-    if model.batch_shape:
-        raise ValueError(f"a file holds one model, but this is a batch of {model.batch_shape}")
-    return model
+    kind = entries.as_choice("model", record.pop("model", None), KEYS)
+    return read_model(entries.as_table(record, KEYS[kind], []))[0]
 
 
 def _as_text(data: bytes) -> str:
@@ -140,49 +108,7 @@ def _savable(source: Any) -> Model:
         check_model(model)
     except ValueError as error:
         raise ValueError(f"cannot save the model: {error}") from None
-    _name_of(type(model), {"INMA": INMA, "INAR": INAR}, "model")
     return model
-
-
-def _name_of(kind: type, built_in: Mapping[str, type], what: str) -> str:
-    for name, known in built_in.items():
-        if kind is known:
-            return name
-    raise ValueError(
-        f"cannot save the user-defined {what} {kind.__name__}: a file holds no code, so it can "
-        f"name only {', '.join(built_in)}"
-    )
-
-
-def _shortest(value: Any) -> Any:
-    """Floats that print as 0.4 and not as 0.4000000059604645, yet convert back exactly."""
-    array = np.asarray(value)
-    if array.ndim:
-        return [_shortest(part) for part in array]
-    short = float(str(array[()]))
-    # Going by way of a double rounds twice, which moves a very few float32 values.
-    return short if array.dtype.type(short) == array else float(array)
-
-
-def _look_up(record: dict[str, Any], key: str, known: Mapping[str, Any]) -> Any:
-    name = record.get(key)
-    if not isinstance(name, str) or name not in known:
-        found = f"is {name!r}" if key in record else "is missing"
-        raise ValueError(f'"{key}" must be one of {", ".join(known)}, but {found}')
-    return known[name]
-
-
-def _check_keys(record: dict[str, Any], keys: tuple[str, ...], owner: str) -> None:
-    faults = [f'has the unknown key "{key}"' for key in record if key not in keys]
-    faults += [f'lacks the key "{key}"' for key in keys if key not in record]
-    if faults:
-        raise ValueError(f"{owner} {' and '.join(faults)}")
-
-
-def _numbers(record: dict[str, Any], key: str) -> Any:
-    if any(type(x) not in (int, float) for x in np.array(record[key], object).ravel()):
-        raise ValueError(f'"{key}" must be numbers in a regular array, not {record[key]!r:.80}')
-    return record[key]
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -13,11 +13,10 @@ from inma_jax._core.atomic import atomic_path
 from inma_jax._core.batches import even_share
 from inma_jax._core.contexts import standard_promotion
 from inma_jax._core.progress import progress_bar
-from inma_jax.experiments.study.settings import require_one_field
 from inma_jax.model.fields import INAR, Model
 from inma_jax.sampling.engine.boxes import Shape, draw_box, prepare
 from inma_jax.sampling.engine.words import WORDS_PER_COUNTER, seed_from
-from inma_jax.sampling.simulation import as_replicates, as_shape
+from inma_jax.sampling.simulation import as_replicates, require_room, shape_for
 
 _TILE_CELLS = 2**23
 _DTYPE = np.dtype("<i4")
@@ -39,10 +38,10 @@ def simulate_to_file(
     The file appears whole or not at all. Read it with ``np.load(path, mmap_mode="r")``. An INAR
     field cannot be tiled, so each one must fit in memory.
     """
-    seed, recipe, shape = seed_from(key), prepare(model, burn_in), as_shape(shape)
+    seed, recipe, shape = seed_from(key), prepare(model, burn_in), shape_for(model, shape)
     whole = (1 if replicates is None else as_replicates(replicates), *shape)
     if isinstance(model, INAR):
-        require_one_field(recipe, shape, "An INAR field cannot be tiled, so choose a smaller shape")
+        require_room(recipe, 1, shape, "An INAR field cannot be tiled, so choose a smaller shape")
         tile = (even_share(whole[0], _TILE_CELLS // math.prod(shape)), *shape)
     else:
         tile = _tile_shape(whole)
@@ -59,7 +58,7 @@ def simulate_to_file(
         data_start = file.tell()
         with progress_bar(math.prod(whole), "cells", progress) as advance:
             for start in itertools.product(*map(range, (0, 0, 0), whole, tile)):
-                counts = np.asarray(draw_box(recipe, tile, model, seed, np.array(start, np.int32)))
+                counts = np.asarray(draw_box(tile, recipe, model, seed, np.array(start, np.int32)))
                 counts = counts[tuple(slice(n - at) for n, at in zip(whole, start, strict=True))]
                 _write_tile(file, data_start, whole, start, counts)
                 advance(counts.size)

@@ -6,7 +6,8 @@ import numpy as np
 
 from inma_jax._core.checks import as_pair
 from inma_jax.cli import inputs
-from inma_jax.cli.options import LAW_PARAMETERS, READING
+from inma_jax.cli.laws import LAW_PARAMETERS
+from inma_jax.cli.options import READING
 from inma_jax.cli.output import Output, prose, table
 from inma_jax.data.sample_moments import sample_acf
 from inma_jax.model.lags import lag_grid

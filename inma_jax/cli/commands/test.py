@@ -2,15 +2,15 @@
 
 import math
 from argparse import Namespace
-from collections.abc import Iterable
 
 import jax
 
 from inma_jax.cli import inputs
 from inma_jax.cli.output import Output, prose, table
 from inma_jax.dependence import dependence_test
-from inma_jax.dependence.registry import TESTS, named_check
+from inma_jax.dependence.registry import TESTS
 from inma_jax.dependence.significance import rejects
+from inma_jax.dependence.suitability import nearest_lag, unsuited
 
 _LEVEL = 0.05
 _FEWEST_PERMUTATIONS = 19
@@ -20,8 +20,8 @@ def run(arguments: Namespace) -> Output:
     known = {name: name for name in TESTS}
     names = [inputs.chosen("--statistic", name, known) for name in arguments.statistic or ()]
     x, account = inputs.read_file(arguments)
-    lag = arguments.lag or _nearest_lag(x.shape)
-    skipped = _unsuited(names or TESTS, lag, x.shape)
+    lag = arguments.lag or nearest_lag(x.shape)
+    skipped = unsuited(names or TESTS, lag, x.shape)
     if skipped and (names or len(skipped) == len(TESTS)):
         raise ValueError(_refusal(skipped, names, x.shape))
     key, results = jax.random.key(arguments.seed), {}
@@ -66,27 +66,12 @@ def _verdict(results: dict[str, dict[str, float]], permutations: int | None) -> 
     return f"{verdict} ({len(found)} of {len(results)} tests, with no allowance for their number)."
 
 
-def _nearest_lag(shape: tuple[int, ...]) -> tuple[int, ...]:
-    return tuple(int(length > 1) for length in shape)
-
-
 def _refusal(reasons: dict[str, str], names: list[str], shape: tuple[int, ...]) -> str:
     """The first reason, with flags that are known to suit this grid."""
-    reason, lag = next(iter(reasons.values())).partition(";")[0], _nearest_lag(shape)
-    unsuited = _unsuited(names or TESTS, lag, shape)
+    reason, lag = next(iter(reasons.values())).partition(";")[0], nearest_lag(shape)
+    left_out = unsuited(names or TESTS, lag, shape)
     if not any(lag):
         return "a single cell has no neighbour to depend on"
-    if names and unsuited:
-        return f"{reason}. Leave out --statistic {next(iter(unsuited))}"
+    if names and left_out:
+        return f"{reason}. Leave out --statistic {next(iter(left_out))}"
     return f"{reason}. Give --lag {lag[0]},{lag[1]}"
-
-
-def _unsuited(names: Iterable[str], lag: tuple[int, ...], shape: tuple[int, ...]) -> dict[str, str]:
-    """The tests that cannot use this lag on this grid, and why."""
-    reasons = {}
-    for name in names:
-        try:
-            named_check(name, lag, (shape[0], shape[1]))
-        except ValueError as error:
-            reasons[name] = str(error)
-    return reasons

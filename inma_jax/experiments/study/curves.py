@@ -7,8 +7,8 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from inma_jax._core.entries import as_choice
 from inma_jax._core.figures import COLOURS, new_figure
-from inma_jax.experiments.study.entries import as_choice
 from inma_jax.experiments.study.jobs import Row
 from inma_jax.experiments.study.table import as_cell, read_table
 

@@ -4,9 +4,9 @@ import os
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from inma_jax._core import entries
 from inma_jax._core.checks import as_int
 from inma_jax.experiments.rejection_rates import as_level
-from inma_jax.experiments.study import entries
 from inma_jax.experiments.study.estimator_jobs import ESTIMATION
 from inma_jax.experiments.study.jobs import Job, Kind
 from inma_jax.experiments.study.power_jobs import POWER

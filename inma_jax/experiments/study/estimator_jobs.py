@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from inma_jax._core import entries
 from inma_jax._core.checks import as_int, as_pair
-from inma_jax.experiments.study import entries, error_sums
+from inma_jax.experiments.study import error_sums
 from inma_jax.experiments.study.jobs import Job, Kind, Row, Tally
 from inma_jax.experiments.study.settings import Setting
 from inma_jax.fitting.estimators import METHODS

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jax import Array
 
+from inma_jax._core import entries
 from inma_jax.dependence.registry import TESTS, named_check
 from inma_jax.dependence.significance import as_permutations, rejects
 from inma_jax.experiments.rejection_rates import PValues
-from inma_jax.experiments.study import entries
 from inma_jax.experiments.study.jobs import Job, Kind, Row, Tally
 from inma_jax.experiments.study.settings import Setting
 from inma_jax.sampling.streaming import monte_carlo

@@ -18,10 +18,10 @@ from inma_jax import __version__
 from inma_jax._core.batches import block_cells
 from inma_jax._core.checks import float_dtype
 from inma_jax._core.contexts import standard_promotion
+from inma_jax._core.entries import fingerprint
 from inma_jax._core.progress import progress_bar
 from inma_jax.experiments.study import curves
 from inma_jax.experiments.study.definition import Study, StudySource, read_study
-from inma_jax.experiments.study.entries import fingerprint
 from inma_jax.experiments.study.jobs import Job, Row, Tally
 from inma_jax.experiments.study.leader import from_leader, require_agreement
 from inma_jax.experiments.study.outputs import FIRST_VERSION, Output, Paths, output_paths

@@ -9,15 +9,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from inma_jax._core.checks import as_int, as_pair
-from inma_jax.experiments.study import entries
-from inma_jax.model.couplings import BUILT_IN_COUPLINGS
-from inma_jax.model.fields import INAR, INMA, Model
-from inma_jax.model.innovations.registry import BUILT_IN_LAWS
+from inma_jax._core import entries
+from inma_jax._core.checks import as_int
+from inma_jax.model.description import ALPHAS, read_model
+from inma_jax.model.fields import Model
 from inma_jax.sampling.engine.boxes import Recipe, prepare
 from inma_jax.sampling.simulation import require_room
 
-_ALPHAS = ("alpha10", "alpha01", "alpha11")
 _MOST_POINTS = 100_000
 
 
@@ -59,7 +57,7 @@ def read_settings(
     entry: Any, default_label: str, shared: dict[str, list[Any]], shapes: list[tuple[int, int]]
 ) -> list[Setting]:
     """The settings of one model: each combination of the swept names it uses, on each grid."""
-    keys = ("label", "sweep", "beta", "thinning", "origin", *_ALPHAS, "burn_in")
+    keys = ("label", "sweep", "beta", "thinning", "origin", *ALPHAS, "burn_in")
     template = dict(entries.as_table(entry, ["innovations"], keys))
     label = entries.as_text("label", template.pop("label", default_label))
     own = read_sweep(template.pop("sweep", {}))
@@ -72,7 +70,7 @@ def read_settings(
         point = dict(zip(sweep, values, strict=True))
         at = ", ".join(f"{name} = {value!r}" for name, value in point.items())
         with entries.inside(f"{label!r} at {at}" if point else repr(label)):
-            spelling, model = _read_model(_substitute(template, point))
+            model, spelling = _read_model(_substitute(template, point))
             recipe = prepare(model, spelling.get("burn_in"))
             for shape in shapes:
                 require_one_field(
@@ -108,31 +106,10 @@ def _substitute(template: Any, point: dict[str, Any]) -> Any:
     return point.get(template, template) if isinstance(template, str) else template
 
 
-def _read_model(entry: dict[str, Any]) -> tuple[dict[str, Any], Model]:
-    with entries.inside("innovations"):
-        law_name, parameters = _read_law(entry["innovations"])
-        law = BUILT_IN_LAWS[law_name](**parameters)
-    spelling: dict[str, Any] = {"innovations": {"law": law_name, **parameters}}
-
-    if "beta" not in entry and entry.keys() & _ALPHAS:
-        entries.as_table(entry, [*_ALPHAS, "innovations"], ["burn_in"])
-        alphas = {name: entries.as_numbers(name, entry[name]) for name in _ALPHAS}
-        if "burn_in" in entry:
-            spelling["burn_in"] = as_int("burn_in", entry["burn_in"])
-        return alphas | spelling, INAR(**alphas, innovations=law)
-
-    entries.as_table(entry, ["beta", "innovations"], ["thinning", "origin"])
-    beta = entries.as_numbers("beta", entry["beta"])
-    name = entries.as_choice("thinning", entry.get("thinning", "independence"), BUILT_IN_COUPLINGS)
-    origin = as_pair("origin", entry.get("origin", (0, 0)))
-    spelling = {"beta": beta, **spelling, "thinning": name, "origin": origin}
-    return spelling, INMA(beta, law, BUILT_IN_COUPLINGS[name], origin)
-
-
-def _read_law(entry: Any) -> tuple[str, dict[str, Any]]:
-    if not isinstance(entry, dict) or "law" not in entry:
-        raise ValueError(f'expected a table such as {{law = "poisson", mean = 2.0}}, not {entry!r}')
-    name = entries.as_choice("law", entry["law"], BUILT_IN_LAWS)
-    names = BUILT_IN_LAWS[name].parameter_names()
-    entries.as_table(entry, ["law", *names], [])
-    return name, {key: entries.as_numbers(key, entry[key]) for key in names}
+def _read_model(entry: dict[str, Any]) -> tuple[Model, dict[str, Any]]:
+    """The model, and its spelling. Only an INAR model has a burn-in."""
+    burn_in = {}
+    if "burn_in" in entry and entry.keys() & ALPHAS:
+        burn_in["burn_in"] = as_int("burn_in", entry.pop("burn_in"))
+    model, spelling = read_model(entry, ", which is not a name in sweep")
+    return model, spelling | burn_in

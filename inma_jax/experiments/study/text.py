@@ -7,7 +7,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from inma_jax.experiments.study.entries import character_name
+from inma_jax._core.entries import character_name
 
 _MOST_BYTES = 50_000_000
 _UNDECODED = re.compile("[\udc80-\udcff]")

@@ -57,8 +57,7 @@ def note_unlisted(
 def note_pooled(table: Table, rows: list[Row], names: list[str]) -> None:
     """Tell where the points of several species, dates or places are counted together."""
     for n, name in enumerate(names):
-        known = usual.key(name) in usual.PLACES | usual.TIMES | usual.KINDS
-        if known and len(levels := dict.fromkeys(column(rows, n))) > 1:
+        if usual.key(name) in usual.LAYERS and len(levels := dict.fromkeys(column(rows, n))) > 1:
             table.notes.append(
                 f"every {name} ({some(levels)}) is counted; to choose one, give {option('where')}"
             )
@@ -110,7 +109,7 @@ def _layer_columns(
         codes = np.array([order.setdefault(text, len(order)) for text in column(rows, n)])
         parted = len(np.unique(cells * len(order) + codes))
         key, worded = usual.key(names[n]), all(number(text) is None for text in order)
-        known = key in usual.PLACES | usual.TIMES | usual.KINDS
+        known = key in usual.LAYERS
         # One line typed twice does not make two grids, and nor does a measurement.
         plausible = 5 * (len(rows) - places) >= places or (worded and key not in usual.PLACES)
         few = len(order) <= deepest or known or (worded and len(order) < len(rows))

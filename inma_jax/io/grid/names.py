@@ -39,6 +39,7 @@ DESIGN = TIMES | WELLS | {"plot", "block", "rep", "replicate", "quadrat", "trans
 PLACES = {"field", "site", "plot", "block", "plate", "location", "loc", "trial", "region", "area"}
 PLACES |= {"transect", "farm", "orchard", "stand", "grid", "slide", "image", "env"}
 KINDS = {"species", "spp", "sp", "taxon", "stage", "sex", "survey", "visit", "census"}
+LAYERS = PLACES | TIMES | KINDS
 _TOTAL = re.compile(
     r"(?i)((grand|row|col|column)[ _.]?)?(totals?|sums?|summe|gesamt\w*|all|means?|average|Σ):?"
 )

@@ -93,9 +93,9 @@ def read_grid(
         bin: for one line a point, the side of the squares in which to count the points, or a
             pair (rows, columns). Edges are multiples of it. With `value`, that column is summed.
 
-    >>> path = getfixture("tmp_path") / "plots.csv"
-    >>> _ = path.write_text("Row;Col;Count\\n1;1;3\\n1;2;0\\n2;2;5\\n")
-    >>> inma.read_grid(path)
+    >>> from pathlib import Path
+    >>> _ = Path("plots.csv").write_text("Row;Col;Count\\n1;1;3\\n1;2;0\\n2;2;5\\n")
+    >>> inma.read_grid("plots.csv")
     array([[ 3.,  0.],
            [nan,  5.]])
     """

@@ -1,9 +1,10 @@
-"""Reading the entries of a study file, with errors that say where the fault is."""
+"""Reading the entries of a JSON or TOML file, with errors that say where the fault is."""
 
 import contextlib
 import difflib
 import hashlib
 import json
+import sys
 import unicodedata
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any
@@ -54,14 +55,14 @@ def as_list(name: str, value: Any) -> list[Any]:
     return value
 
 
-def as_numbers(name: str, value: Any) -> Any:
+def as_numbers(name: str, value: Any, text_hint: str = "") -> Any:
     """A number or nested lists of them as floats, so that 2 and 2.0 are one setting."""
     if isinstance(value, list):
-        return [as_numbers(name, item) for item in value]
+        return [as_numbers(name, item, text_hint) for item in value]
     if isinstance(value, bool) or not isinstance(value, int | float):
-        hint = ", which is not a name in sweep" if isinstance(value, str) else ""
+        hint = text_hint if isinstance(value, str) else ""
         raise ValueError(f"{name} must hold numbers, but holds {value!r}{hint}")
-    if not abs(value) < 1e300:
+    if not abs(value) <= sys.float_info.max:
         raise ValueError(f"{name} must be finite, but holds {value!r}")
     return value + 0.0
 

@@ -1,0 +1,94 @@
+"""A model as plain data: what saved files, study files and flags all come down to.
+
+A description is a dictionary of lists, numbers and names, with the constructor's arguments as
+its keys: ``{"beta": [[1, 0.4]], "innovations": {"law": "poisson", "mean": 2}}``.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from inma_jax._core import entries
+from inma_jax._core.checks import as_pair
+from inma_jax.model.couplings import BUILT_IN_COUPLINGS
+from inma_jax.model.fields import INAR, INMA, Model
+from inma_jax.model.innovations.registry import BUILT_IN_LAWS
+
+Description = dict[str, Any]
+
+ALPHAS = ("alpha10", "alpha01", "alpha11")
+KEYS = {"INMA": ("beta", "innovations", "thinning", "origin"), "INAR": (*ALPHAS, "innovations")}
+"""What the full description of each kind of model holds."""
+
+
+def describe(model: Model) -> Description:
+    """The full description. Each number has the fewest digits that give it back exactly."""
+    _name_of(model, {"INMA": INMA, "INAR": INAR}, "model")
+    law = model.innovations
+    innovations = {"law": _name_of(law, BUILT_IN_LAWS, "law")}
+    innovations |= {name: _shortest(getattr(law, name)) for name in law.parameter_names()}
+    if isinstance(model, INAR):
+        alphas = {name: _shortest(getattr(model, name)) for name in ALPHAS}
+        return {**alphas, "innovations": innovations}
+    couplings = {name: type(coupling) for name, coupling in BUILT_IN_COUPLINGS.items()}
+    return {
+        "beta": _shortest(model.beta),
+        "innovations": innovations,
+        "thinning": _name_of(model.thinning, couplings, "coupling"),
+        "origin": list(model.origin),
+    }
+
+
+def read_model(given: Description, text_hint: str = "") -> tuple[Model, Description]:
+    """One model, and its description with the defaults filled in and every number a float.
+
+    Studies name their stored work by that description, so it must never change for a model.
+    `text_hint` ends the message about text where a number belongs.
+    """
+
+    def numbers(table: Description, *names: str) -> Description:
+        return {name: entries.as_numbers(name, table[name], text_hint) for name in names}
+
+    with entries.inside("innovations"):
+        name = _law_name(given.get("innovations"))
+        parameters = numbers(given["innovations"], *BUILT_IN_LAWS[name].parameter_names())
+        law, innovations = BUILT_IN_LAWS[name](**parameters), {"law": name, **parameters}
+    if law.batch_shape:
+        raise ValueError(f"the innovations make a batch of shape {law.batch_shape}, not one model")
+
+    if "beta" not in given and given.keys() & ALPHAS:
+        alphas = numbers(entries.as_table(given, KEYS["INAR"], []), *ALPHAS)
+        return INAR(**alphas, innovations=law), {**alphas, "innovations": innovations}
+
+    beta = numbers(entries.as_table(given, ["beta"], KEYS["INMA"][1:]), "beta")["beta"]
+    name = entries.as_choice("thinning", given.get("thinning", "independence"), BUILT_IN_COUPLINGS)
+    origin = as_pair("origin", given.get("origin", (0, 0)))
+    full = {"beta": beta, "innovations": innovations, "thinning": name, "origin": origin}
+    return INMA(beta, law, BUILT_IN_COUPLINGS[name], origin), full
+
+
+def _law_name(given: Any) -> str:
+    if not isinstance(given, dict) or "law" not in given:
+        raise ValueError(f'expected a "law", such as "poisson", and its parameters, not {given!r}')
+    name = entries.as_choice("law", given["law"], BUILT_IN_LAWS)
+    entries.as_table(given, ["law", *BUILT_IN_LAWS[name].parameter_names()], [])
+    return name
+
+
+def _name_of(part: Any, built_in: Mapping[str, type], what: str) -> str:
+    for name, known in built_in.items():
+        if type(part) is known:
+            return name
+    raise ValueError(
+        f"cannot save the user-defined {what} {type(part).__name__}: a file holds no code, so it "
+        f"can name only {', '.join(built_in)}"
+    )
+
+
+def _shortest(value: Any) -> Any:
+    """Floats that print as 0.4 and not as 0.4000000059604645, yet convert back exactly."""
+    array = np.asarray(value)
+    short = np.fromiter((float(str(x)) for x in array.flat), float).reshape(array.shape)
+    # Going by way of a double rounds twice, which moves a very few float32 values.
+    return np.where(short.astype(array.dtype) == array, short, array).tolist()
