@@ -1,7 +1,7 @@
 """Non-negative numbers of unlimited range: a float64 mantissa times a power of two.
 
 Sums and products keep every digit however small the result, which logarithms do not, and
-need no exponentials. All of this runs with x64 switched on, and in forward mode.
+need no exponentials. All of this runs with x64 switched on.
 """
 
 import dataclasses
@@ -68,7 +68,10 @@ class Wide:
         return self.mantissa * _two_to(half) * _two_to(self.exponent - half)
 
     def log(self) -> Array:
-        return jnp.log(self.mantissa) + self.exponent * math.log(2)
+        # A zero is kept out of the logarithm, or it would spoil the gradients of its neighbours.
+        zero = self.mantissa == 0
+        finite = jnp.log(jnp.where(zero, 1, self.mantissa)) + self.exponent * math.log(2)
+        return jnp.where(zero, -jnp.inf, finite)
 
     def over(self, other: "Wide") -> Array:
         """The quotient as an ordinary float."""

@@ -120,7 +120,12 @@ class _ByPosition(Coupling):
 
 
 class Independence(_ByPosition):
-    """Each individual is tried afresh at each position: ``P(Z_a = Z_b = 1) = β_a β_b``."""
+    r"""Each individual is tried afresh at each position (Example 4.3, equation (10)).
+
+    $$
+    P(Z_a = Z_b = 1) = \beta_a \beta_b
+    $$
+    """
 
     keeps_pool = True
     pair_factor = 1.0
@@ -141,7 +146,12 @@ class Independence(_ByPosition):
 
 
 class Spread(_ByPosition):
-    """Each individual lands at one position at most, so ``Σβ ≤ 1`` and no pair shares it."""
+    r"""Each individual lands at one position at most (Example 4.4, equation (11)).
+
+    $$
+    P(Z_a = Z_b = 1) = 0, \quad \sum_a \beta_a \le 1
+    $$
+    """
 
     pair_factor = 0.0
 
@@ -168,10 +178,14 @@ class Spread(_ByPosition):
 
 
 class Nested(_ByPosition):
-    """Each individual draws one uniform U and counts wherever ``U < β``.
+    r"""Each individual draws one uniform U and counts wherever ``U < β``. Not in the paper.
 
-    Then ``P(Z_a = Z_b = 1) = min(β_a, β_b)``, the strongest dependence there is. Where
-    coefficients tie at 1 or at 0, each partial derivative is the one from inside [0, 1].
+    $$
+    P(Z_a = Z_b = 1) = \min(\beta_a, \beta_b)
+    $$
+
+    This is the strongest dependence there is. Where coefficients tie at 1 or at 0, each partial
+    derivative is the one from inside [0, 1].
     """
 
     ambiguity = (

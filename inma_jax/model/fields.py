@@ -15,6 +15,8 @@ from inma_jax.model.innovations.base import Innovations
 class INMA(Node):
     """The moving-average field ``X[s,t] = Σ beta[a,b] ∘ ε[s-i,t-j]``, ``(i,j) = (a,b) - origin``.
 
+    This is equation (1) of the paper, and equation (4) where the origin lies inside the window.
+
     Args:
         beta: thinning probabilities in [0, 1], one for each position of the window. Leading
             axes make a batch of models, and the innovations must then have them too.

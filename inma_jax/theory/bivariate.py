@@ -25,7 +25,14 @@ _LARGEST_DEFAULT = 2**20
 
 
 def bivariate_pmf(model: INMA, lag: Any, max_count: int) -> Array:
-    """``P(X[s,t] = x, X[s-k,t-l] = y)`` at ``[x, y]``, for counts from 0 to `max_count`.
+    r"""The joint law of two cells: the coefficients of the pgf in Theorem 3.1 (i).
+
+    $$
+    P(X_{s,t} = x, X_{s-k,t-l} = y) = [u_1^x u_2^y] \operatorname{pgf}(u_1, u_2; k, l)
+    $$
+
+    The result has this at ``[x, y]``, for counts from 0 to `max_count`. Poisson innovations give
+    a bivariate Poisson law (Corollary 4.2 (ii)).
 
     >>> model = inma.INMA([[1.0, 1.0]], inma.Binomial(1, 0.5))
     >>> print(inma.bivariate_pmf(model, (0, 1), 1))
@@ -38,7 +45,12 @@ def bivariate_pmf(model: INMA, lag: Any, max_count: int) -> Array:
 
 
 def bivariate_log_pmf(model: INMA, lag: Any, max_count: int) -> Array:
-    """The logarithm of `bivariate_pmf`, accurate however small the probability."""
+    r"""The logarithm of `bivariate_pmf` (Theorem 3.1 (i)), accurate however small it is.
+
+    $$
+    \log P(X_{s,t} = x, X_{s-k,t-l} = y)
+    $$
+    """
     require_inma(model, "bivariate_log_pmf")
     max_count = as_int("max_count", max_count)
     return evaluate(inma_bivariate_log_pmf, model, as_lag(lag), static=(max_count,))
@@ -47,11 +59,19 @@ def bivariate_log_pmf(model: INMA, lag: Any, max_count: int) -> Array:
 def conditional_moments(
     model: INMA, lag: Any, given: ArrayLike, *, max_count: int | None = None
 ) -> tuple[Array, Array]:
-    """Mean and variance of ``X[s,t]`` where ``X[s-k,t-l]`` is `given`, each in its shape.
+    r"""Mean and variance of ``X[s,t]`` where ``X[s-k,t-l]`` is `given` (Corollary 4.2 (iii)).
 
-    Both are NaN for a count that the model cannot give. `max_count` bounds `given`, not the
-    other cell, and is needed only where `given` is traced and exceeds 1023: beyond it the
-    result is NaN. Poisson innovations have no such limit.
+    $$
+    E(X \mid y) = (1 - \rho) \mu_X + \rho y, \quad
+    \operatorname{Var}(X \mid y) = (1 - \rho) (\mu_X + \rho y)
+    $$
+
+    That holds for Poisson innovations, with ρ the correlation at `lag`. Other laws are not in
+    the paper: their moments come from the series of `bivariate_pgf`.
+
+    Both results have the shape of `given`, and are NaN for a count that the model cannot give.
+    `max_count` bounds `given`, not the other cell, and is needed only where `given` is traced and
+    exceeds 1023: beyond it the result is NaN. Poisson innovations have no such limit.
 
     >>> model = inma.INMA([[1.0, 0.5]], inma.Poisson(2.0))
     >>> mean, variance = inma.conditional_moments(model, (0, 1), [0, 3, 6])

@@ -14,29 +14,43 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from inma_jax._core.checks import as_floats, is_traced
-from inma_jax.model.fields import INMA
-from inma_jax.theory.arguments import as_lag, require_inma
+from inma_jax.model.fields import INMA, Thinned
+from inma_jax.theory.arguments import as_lag, require_cell_law, require_inma
 from inma_jax.theory.evaluation import evaluate
 from inma_jax.theory.precision import point_in_double
 from inma_jax.theory.series.factors import shares
+from inma_jax.theory.thinned import evaluate_cells
 
 
-def pgf(model: INMA, u: ArrayLike) -> Array:
-    """``E u^X = Π G(1 + β (u - 1))``, for each entry of `u`.
+def pgf(model: INMA | Thinned, u: ArrayLike) -> Array:
+    r"""The generating function of one cell, at each entry of `u` (Proposition 2.1).
+
+    $$
+    E\,u^X = \prod_a G(1 + \beta_a (u - 1))
+    $$
+
+    G is the innovations' pgf. A `Thinned` model, which is not in the paper, has ``keep · β`` for
+    β, and puts the axes of its grid before those of `u`.
 
     >>> model = inma.INMA([[1.0, 0.5]], inma.Poisson(2.0))
     >>> float(jax.grad(inma.pgf, argnums=1)(model, 1.0))  # the mean
     3.0
     """
-    require_inma(model, "pgf")
-    return evaluate(_pgf, model, _as_argument("u", u))
+    require_cell_law(model, "pgf")
+    argument = _as_argument("u", u)
+    return evaluate_cells(_pgf, model, argument, width=argument.size)
 
 
 def bivariate_pgf(model: INMA, u1: ArrayLike, u2: ArrayLike, lag: Any) -> Array:
-    """``E u1^X[s,t] u2^X[s-k,t-l]``, for `u1` and `u2` broadcast together.
+    r"""``E u1^X[s,t] u2^X[s-k,t-l]``, for `u1` and `u2` broadcast together (Theorem 3.1 (i)).
 
-    An innovation that the cells thin at positions a and b gives the factor
-    ``G(1 + β_a (u1 - 1) + β_b (u2 - 1) + P(Z_a = Z_b = 1) (u1 - 1) (u2 - 1))``.
+    $$
+    \prod_{a - b = (k,l)} G(1 + \beta_a v_1 + \beta_b v_2 + P(Z_a = Z_b = 1) v_1 v_2),
+    \quad v_i = u_i - 1
+    $$
+
+    G is the innovations' pgf. A position outside the window has β = 0, which merges the theorem's
+    three products into one. Poisson innovations give Corollary 4.2 (ii).
     """
     require_inma(model, "bivariate_pgf")
     first, second = _as_argument("u1", u1), _as_argument("u2", u2)
@@ -50,9 +64,15 @@ def bivariate_pgf(model: INMA, u1: ArrayLike, u2: ArrayLike, lag: Any) -> Array:
 
 
 def joint_pgf(model: INMA, u: ArrayLike) -> Array:
-    """``E Π u[s,t]^X[s,t]`` over a rectangle of any size; leading axes of `u` are kept.
+    r"""The generating function of a rectangle of any size (equations (5) and (6)).
 
-    It is the product of ``G(E Π u^Z)`` over the innovations that reach the rectangle.
+    $$
+    E \prod_c u_c^{X_c} = \prod_e G(E \prod_a u_{e+a}^{Z_a})
+    $$
+
+    Here c runs over the cells, e over the innovations that reach them and a over the window, with
+    u = 1 outside the rectangle. G is the innovations' pgf, and the inner expectation is the
+    coupling's, equation (10) or (11). Leading axes of `u` are kept.
 
     >>> model = inma.INMA([[1.0, 1.0]], inma.Binomial(1, 0.5))
     >>> float(inma.joint_pgf(model, [[0.0, 0.0]]))  # both cells are empty
@@ -94,8 +114,10 @@ def _joint_pgf(model: INMA, u: Array) -> Array:
     def at(model: INMA, u: Array) -> Array:
         rows, columns = (size + order for size, order in zip(u.shape, model.order, strict=True))
         padded = jnp.pad(u, [(order, order) for order in model.order], constant_values=1)
-        seen = [padded[a : a + rows, b : b + columns].ravel() for a, b in np.ndindex(model.window)]
+        down = np.add.outer(np.arange(rows), np.arange(model.window[0]))
+        across = np.add.outer(np.arange(columns), np.arange(model.window[1]))
+        seen = padded[down][:, :, across].swapaxes(1, 2).reshape(rows * columns, -1)
         individual = functools.partial(model.thinning.pgf, model.beta.ravel())
-        return jnp.prod(model.innovations.pgf(jax.vmap(individual, 1)(jnp.stack(seen))))
+        return jnp.prod(model.innovations.pgf(jax.vmap(individual)(seen)))
 
     return jnp.vectorize(lambda u: point_in_double(at, model, u), signature="(m,n)->()")(u)

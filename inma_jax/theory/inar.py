@@ -1,4 +1,7 @@
-"""Moments of one admissible INAR(1,1) field, with ``(a, b, c) = (α10, α01, α11)``."""
+"""Moments of one admissible INAR(1,1) field, with ``(a, b, c) = (α10, α01, α11)``.
+
+The paper prints some of its correlations, in Table 1, and none of these formulas.
+"""
 
 from typing import Any
 

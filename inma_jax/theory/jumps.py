@@ -29,7 +29,14 @@ _LARGEST_JUMP = 2**24
 
 
 def jump_pmf(model: INMA, lag: Any, jumps: ArrayLike) -> Array:
-    """``P(X[s,t] - X[s-k,t-l] = j)`` for each whole number j of `jumps`.
+    r"""``P(X[s,t] - X[s-k,t-l] = j)`` for each whole number j of `jumps` (Corollary 4.2 (iv)).
+
+    $$
+    P(D = j) = e^{-z} I_{|j|}(z), \quad z = 2 \mu_X (1 - \rho(k,l))
+    $$
+
+    That holds for Poisson innovations, with I the modified Bessel function. Other laws are not
+    in the paper. Every law is computed by inverting `bivariate_pgf` on the unit circle.
 
     >>> model = inma.INMA([[1.0, 1.0]], inma.Binomial(1, 0.5))
     >>> print(inma.jump_pmf(model, (0, 1), [-1, 0, 1]))
@@ -40,9 +47,14 @@ def jump_pmf(model: INMA, lag: Any, jumps: ArrayLike) -> Array:
 
 
 def order_probabilities(model: INMA, lag: Any) -> tuple[Array, Array, Array]:
-    """The chances that ``X[s,t]`` is above, equal to and below ``X[s-k,t-l]``: rise, tie, fall.
+    r"""The chances that ``X[s,t]`` is above, equal to and below ``X[s-k,t-l]``: rise, tie, fall.
 
-    A rise and a fall are equally likely with Poisson innovations, but not in general.
+    $$
+    P(D > 0) = P(D < 0) = (1 - e^{-z} I_0(z)) / 2, \quad z = 2 \mu_X (1 - \rho(k,l))
+    $$
+
+    That is Corollary 4.2 (iv), for the jump D with Poisson innovations. Other laws are not in
+    the paper, and with them a rise and a fall need not be equally likely.
     """
     require_inma(model, "order_probabilities")
     rise, tie, fall = evaluate(_order_probabilities, model, as_lag(lag))
@@ -50,9 +62,14 @@ def order_probabilities(model: INMA, lag: Any) -> tuple[Array, Array, Array]:
 
 
 def cohens_kappa(model: INMA, lag: Any) -> Array:
-    """``(P(tie) - Σ p_x²) / (1 - Σ p_x²)``: ties beyond those of two independent cells.
+    r"""How far ties at `lag` exceed those of two independent cells.
 
-    It is NaN for a field that is constant.
+    $$
+    \kappa = \frac{P(X_{s,t} = X_{s-k,t-l}) - \sum_x p_x^2}{1 - \sum_x p_x^2}
+    $$
+
+    Here p is the `pmf`. The paper suggests this measure after Corollary 4.2, and gives no
+    formula. It is NaN for a field that is constant.
 
     >>> model = inma.INMA([[1.0, 1.0]], inma.Binomial(1, 0.5))
     >>> float(inma.cohens_kappa(model, (0, 1)))

@@ -29,7 +29,15 @@ _LARGEST_DEFAULT = 2**20
 
 
 def pmf(model: INMA | Thinned, max_count: int) -> Array:
-    """``P(X = 0), …, P(X = max_count)``. The mass beyond is left out, so the sum is below 1.
+    r"""``P(X = 0), …, P(X = max_count)``: the coefficients of the pgf in Proposition 2.1.
+
+    $$
+    P(X = x) = [u^x] \prod_a G(1 + \beta_a (u - 1))
+    $$
+
+    G is the innovations' pgf, and Poisson innovations give a Poisson law (Example 4.1). The mass
+    beyond `max_count` is left out, so the sum is below 1. A `Thinned` model, which is not in the
+    paper, has a law for each cell, with ``keep · β`` for β: ``(rows, columns, max_count + 1)``.
 
     >>> model = inma.INMA([[1.0, 0.5]], inma.Binomial(1, 0.5))
     >>> print(inma.pmf(model, 3))
@@ -40,7 +48,13 @@ def pmf(model: INMA | Thinned, max_count: int) -> Array:
 
 
 def log_pmf(model: INMA | Thinned, max_count: int) -> Array:
-    """The logarithm of `pmf`, accurate however small the probability, and -inf where it is 0.
+    r"""The logarithm of `pmf` (Proposition 2.1), accurate however small the probability.
+
+    $$
+    \log P(X = x) = \log [u^x] \prod_a G(1 + \beta_a (u - 1))
+    $$
+
+    It is -inf for a count that cannot occur.
 
     >>> model = inma.INMA([[1.0, 0.5]], inma.Poisson(2.0))
     >>> float(inma.log_pmf(model, 1000)[1000])
@@ -51,22 +65,39 @@ def log_pmf(model: INMA | Thinned, max_count: int) -> Array:
 
 
 def zero_probability(model: INMA | Thinned) -> Array:
-    """``P(X = 0) = Π G(1 - β)``, where G is the innovations' pgf."""
+    r"""The chance of an empty cell (Section 2, after Proposition 2.1).
+
+    $$
+    P(X = 0) = \prod_a G(1 - \beta_a)
+    $$
+
+    G is the innovations' pgf. A `Thinned` model gives a grid.
+    """
     require_cell_law(model, "zero_probability")
     return pgf(model, 0.0)
 
 
 def cdf(model: INMA | Thinned, max_count: int) -> Array:
-    """``P(X ≤ 0), …, P(X ≤ max_count)``."""
+    r"""``P(X ≤ 0), …, P(X ≤ max_count)``. Not in the paper: it sums `pmf`, and has its axes.
+
+    $$
+    F(x) = \sum_{y \le x} P(X = y)
+    $$
+    """
     require_cell_law(model, "cdf")
     return _up_to(max_count, _cdf, model)
 
 
 def quantile(model: INMA | Thinned, q: ArrayLike, max_count: int | None = None) -> Array:
-    """The smallest count whose `cdf` reaches `q`, for each `q` in [0, 1).
+    r"""The smallest count whose `cdf` reaches `q`, for each `q` in [0, 1). Not in the paper.
+
+    $$
+    Q(q) = \min \{x : F(x) \ge q\}
+    $$
 
     The search ends at `max_count`, by default as far as a concrete model needs and at 4095
-    for a traced one. A quantile beyond it raises, or is -1 inside a trace.
+    for a traced one. A quantile beyond it raises, or is -1 inside a trace. A `Thinned` model
+    puts the axes of its grid before those of `q`.
 
     >>> model = inma.INMA([[1.0, 0.5]], inma.Poisson(2.0))
     >>> print(inma.quantile(model, [0.05, 0.5, 0.95]))

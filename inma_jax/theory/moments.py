@@ -15,26 +15,53 @@ from inma_jax.model.fields import INAR, INMA, Model, Thinned
 from inma_jax.model.lags import as_lags, lag_grid, overlap
 from inma_jax.theory.evaluation import evaluate
 from inma_jax.theory.inar import inar_acf, inar_acvf, inar_mean, inar_variance, recursion_depth
-
-_SMALL_WINDOW = 25
+from inma_jax.theory.precision import FEW_COEFFICIENTS
 
 
 def mean(model: Model) -> Array:
-    """Mean of one cell: ``μ_ε Σβ``, or ``μ_ε / (1 - Σα)`` for an INAR field."""
+    r"""The mean of one cell (Proposition 2.1).
+
+    $$
+    \mu_X = \mu_\varepsilon \sum_a \beta_a
+    $$
+
+    Not in the paper: an INAR field has mean ``μ_ε / (1 - Σα)``, and a `Thinned` model has the
+    grid of means ``keep · μ_X``.
+    """
     if isinstance(model, INAR):
         return evaluate(inar_mean, model)
     return evaluate(thinned_mean if isinstance(model, Thinned) else inma_mean, model)
 
 
 def variance(model: Model) -> Array:
-    """Variance of one cell: ``μ_X + (σ_ε² - μ_ε) Σβ²`` for an INMA field with any coupling."""
+    r"""The variance of one cell, whatever the coupling (Proposition 2.1).
+
+    $$
+    \sigma_X^2 = \mu_X + (\sigma_\varepsilon^2 - \mu_\varepsilon) \sum_a \beta_a^2
+    $$
+
+    Not in the paper: the variance of an INAR field, and a `Thinned` model's grid of variances,
+    ``keep² σ_X² + keep (1 - keep) μ_X``.
+    """
     if isinstance(model, INAR):
         return evaluate(inar_variance, model)
     return evaluate(thinned_variance if isinstance(model, Thinned) else inma_variance, model)
 
 
 def acvf(model: Model, lags: Any) -> Array:
-    """Covariance of ``X[s,t]`` and ``X[s-k,t-l]`` at integer lags of shape ``(..., 2)``."""
+    r"""The covariance of ``X[s,t]`` and ``X[s-k,t-l]`` (Theorem 3.1 (ii), equation (7)).
+
+    $$
+    \gamma(k,l) = \sum_{a - b = (k,l)}
+    (\sigma_\varepsilon^2 - \mu_\varepsilon) \beta_a \beta_b + \mu_\varepsilon P(Z_a = Z_b = 1)
+    $$
+
+    The sum is over pairs of window positions, and `lags` holds integers in shape ``(..., 2)``.
+
+    Not in the paper: an INAR field's covariances, and those of a `Thinned` model, which are
+    ``keep[s,t] keep[s-k,t-l] γ(k,l)`` between two cells. There the result has the axes
+    ``(rows, columns, ...)``, and is NaN where the second cell lies outside the grid.
+    """
     lags = as_lags(lags)
     if isinstance(model, INAR):
         return evaluate(inar_acvf, model, lags, static=(recursion_depth(lags),))
@@ -42,7 +69,15 @@ def acvf(model: Model, lags: Any) -> Array:
 
 
 def acf(model: Model, lags: Any) -> Array:
-    """Correlation of ``X[s,t]`` and ``X[s-k,t-l]`` at integer lags of shape ``(..., 2)``.
+    r"""The correlation of ``X[s,t]`` and ``X[s-k,t-l]`` (Theorem 3.1 (ii), Corollary 4.2 (i)).
+
+    $$
+    \rho(k,l) = \gamma(k,l) / \sigma_X^2
+    $$
+
+    With Poisson innovations this is ``Σ P(Z_a = Z_b = 1) / Σβ``, equation (9). The lags and the
+    axes are those of `acvf`. A cell that is constant, as where `keep` is 0, has correlation NaN
+    with every other.
 
     >>> model = inma.INMA([[1.0, 0.2], [0.2, 0.2]], inma.Poisson(2.0))
     >>> inma.acf(model, [(0, 1), (1, 1), (1, -1)]).tolist()
@@ -67,7 +102,7 @@ def inma_acvf(model: INMA, lags: Any) -> Array:
     q1, q2 = model.order
     # What the table costs, counted in lags that are summed one by one.
     price = (2 * q1 + 1) * (2 * q2 + 1) if model.thinning.pair_factor is None else q1 + 2 * q2
-    if model.beta.size <= _SMALL_WINDOW or math.prod(lags.shape[:-1]) <= price:
+    if model.beta.size <= FEW_COEFFICIENTS or math.prod(lags.shape[:-1]) <= price:
         return _sum_over_pairs(model, lags)
     return _at(inma_acvf_table(model), lags[..., 0] + q1, lags[..., 1] + q2)[0]
 
@@ -75,7 +110,7 @@ def inma_acvf(model: INMA, lags: Any) -> Array:
 def inma_acvf_table(model: INMA) -> Array:
     """The autocovariance at every lag with any dependence, laid out like ``lag_grid(*order)``."""
     law, factor = model.innovations, model.thinning.pair_factor
-    if factor is None or model.beta.size <= _SMALL_WINDOW:
+    if factor is None or model.beta.size <= FEW_COEFFICIENTS:
         return _sum_over_pairs(model, lag_grid(*model.order))
     table = (law.variance - (1 - factor) * law.mean) * _lagged_products(model.beta)
     return jnp.where(_is_zero(lag_grid(*model.order)), inma_variance(model), table)

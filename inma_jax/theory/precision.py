@@ -11,7 +11,11 @@ from jax.custom_batching import custom_vmap
 from jax.flatten_util import ravel_pytree
 
 from inma_jax._core.contexts import standard_promotion
+from inma_jax._numerics.directional import directional
 from inma_jax.model.fields import INMA
+
+FEW_COEFFICIENTS = 25
+"""A window of up to so many is small: direct sums and whole Jacobians are then the fastest."""
 
 
 def _doubled(tree: Any) -> Any:
@@ -22,9 +26,9 @@ def _doubled(tree: Any) -> Any:
 def in_double(formula: Callable[..., Any]) -> Callable[..., Any]:
     """`formula(model, *rest)` computed in float64 and rounded to the model's precision.
 
-    Derivatives, which are in the model alone, come from its Jacobian in forward mode. A model
-    has few parameters, so this is cheap. It lets `jax.grad` pass through loops that run for as
-    long as the model needs, and stores none of their steps.
+    Derivatives are in the model alone. For a small window they come from its Jacobian in forward
+    mode, which stores no steps of a loop. A wide window is differentiated in the direction asked
+    for and no other.
     """
 
     @functools.wraps(formula)
@@ -39,7 +43,9 @@ def in_double(formula: Callable[..., Any]) -> Callable[..., Any]:
                 result = formula(_doubled(model), *(arrays.get(i, x) for i, x in enumerate(rest)))
                 return jax.tree.map(lambda x: x.astype(parameters.dtype), result)
 
-        return _by_jacobian(of_vector, jax.jacfwd)(parameters, arrays)
+        if model.beta.size <= FEW_COEFFICIENTS:
+            return _by_jacobian(of_vector, jax.jacfwd)(parameters, arrays)
+        return jax.tree.map(_guard_slope, directional(of_vector, parameters, arrays))
 
     return rounded
 
@@ -71,6 +77,12 @@ def never_negative(x: Array) -> Array:
 def as_probability(x: Array) -> Array:
     """`x` with rounding errors outside [0, 1] removed, and its derivative kept."""
     return never_negative(x) - jax.lax.stop_gradient(jnp.maximum(x - 1, 0))
+
+
+def _guard_slope(x: Array) -> Array:
+    """`x`, with slope 0 where it is infinite and NaN where it is NaN."""
+    held = jax.lax.stop_gradient(x)
+    return jnp.where(jnp.isinf(x), held, x) * jnp.where(jnp.isnan(x), held, 1)
 
 
 def _joined(parts: Any) -> Array:

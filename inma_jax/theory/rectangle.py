@@ -25,11 +25,15 @@ _MOST_MATRIX_ENTRIES = 10**8
 
 
 def thinning_matrix(order: INMA | tuple[int, int], shape: tuple[int, int]) -> Array:
-    """The 0/1 matrix B with ``X = B @ Y``, for a model or its order and a rectangle's shape.
+    """The 0/1 matrix B of equation (5), for a model or its order and a rectangle's shape.
+
+    $$
+    X = B Y
+    $$
 
     X lists the cells. Y lists the innovations that reach them, a grid of ``shape + order``, and
-    for each its thinnings by window position. All three lists are row-major. B may have up to
-    1e8 entries.
+    for each its thinnings by window position, as in equation (2). All three lists are row-major.
+    B may have up to 1e8 entries.
 
     >>> print(inma.thinning_matrix((0, 1), (1, 2)))
     [[0 1 1 0 0 0]
@@ -52,12 +56,16 @@ def thinning_matrix(order: INMA | tuple[int, int], shape: tuple[int, int]) -> Ar
 
 
 def joint_probability(model: INMA, counts: ArrayLike, *, max_count: int | None = None) -> Array:
-    """The chance that a small rectangle of cells holds exactly `counts`; leading axes are kept.
+    r"""The chance that a small rectangle of cells holds exactly `counts`; leading axes are kept.
 
-    It is a coefficient of `joint_pgf`, found among ``Π (count + 1)`` states. A ValueError comes
-    at once beyond 2**20 states, beyond 12 cells that one innovation can reach, or beyond 4e9
-    steps in all. Traced counts get 4096 states, or room for `max_count` in every cell, and give
-    NaN if they need more.
+    $$
+    P(X_c = x_c \text{ for all } c) = [\prod_c u_c^{x_c}] \; E \prod_c u_c^{X_c}
+    $$
+
+    The paper gives the pgf, by equations (5) and (6), and no way to expand it. The coefficient is
+    found among ``Π (count + 1)`` states. A ValueError comes at once beyond 2**20 states, beyond
+    12 cells that one innovation can reach, or beyond 4e9 steps in all. Traced counts get 4096
+    states, or room for `max_count` in every cell, and give NaN if they need more.
 
     >>> model = inma.INMA([[1.0, 1.0]], inma.Binomial(1, 0.5))
     >>> float(inma.joint_probability(model, [[0, 1, 2]]))

@@ -12,9 +12,10 @@ from inma_jax._numerics.wide import (
     Wide,
 )
 from inma_jax.model.innovations.base import Innovations
+from inma_jax.theory.precision import FEW_COEFFICIENTS
 from inma_jax.theory.series.factors import Factors
 from inma_jax.theory.series.products import by_convolution, by_horner
-from inma_jax.theory.series.recursions import by_diagonals, by_rows, exponential
+from inma_jax.theory.series.recursions import by_diagonals, by_logarithm, by_rows, exponential
 
 FLOAT_FLOOR = -1090.0
 """The exponent of a term too small to change any float64 probability."""
@@ -25,10 +26,12 @@ def cell_series(law: Innovations, beta: Array, size: int, floor: float = NO_FLOO
     if law.multiplicative:
         return exponential(-law.mean * beta.sum(), law.mean * beta.sum(), size)
     recursion = law.panjer(beta)
-    if recursion is not None:
-        none = jnp.zeros(beta.shape)
-        return by_diagonals(recursion, Factors(beta, none, beta, none, none), (1, size))[0]
-    return by_convolution(law, beta, size, floor)
+    if recursion is None:
+        return by_convolution(law, beta, size, floor)
+    if floor > NO_FLOOR and beta.size > max(FEW_COEFFICIENTS, size // 2):
+        return by_logarithm(recursion, beta, size)
+    none = jnp.zeros(beta.shape)
+    return by_diagonals(recursion, Factors(beta, none, beta, none, none), (1, size))[0]
 
 
 def pair_series(
