@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import optax
+from matplotlib import pyplot
 
 import inma_jax as inma
 
@@ -33,7 +34,16 @@ def step(free, state):
 
 
 free = jnp.full(5, 0.2)
-state = optimizer.init(free)
+state, path = optimizer.init(free), [free]
 for _ in range(300):
     free, state = step(free, state)
+    path.append(free)
 print("lasso estimate:\n", jnp.append(1.0, free).reshape(2, 3), "\ntruth:\n", truth.beta)
+
+figure, ax = pyplot.subplots(figsize=(7, 4), layout="constrained")
+lines = ax.plot(jax.device_get(path), label=["β01", "β02", "β10", "β11", "β12"])
+for line, true in zip(lines, truth.beta.ravel()[1:], strict=True):
+    ax.axhline(true, color=line.get_color(), linestyle=":")
+ax.set(title="A lasso fit; the truth is dotted", xlabel="step of Adam", ylabel="coefficient")
+figure.legend(loc="outside right upper")
+figure.savefig("differentiable_fitting.png")

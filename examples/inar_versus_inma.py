@@ -8,6 +8,7 @@ import time
 
 import jax
 import numpy as np
+from matplotlib import pyplot
 
 import inma_jax as inma
 
@@ -34,8 +35,16 @@ lags = inma.lag_grid(3, 3)
 print(f"{REPLICATES:,} fields of {SHAPE[0]}×{SHAPE[1]}. ACF error: the largest at lags up to 3.")
 print(f"Power at 5%, with a Monte Carlo error of at most {0.5 / REPLICATES**0.5:.3f}.\n")
 print(*(f"{h:>10}" for h in ["model", "mean", "variance", "ACF error", *TESTS, "ns a cell"]))
+figure, (left, right) = pyplot.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
 for number, (name, model) in enumerate(models.items()):
     error = np.abs(inma.acf(model, lags) - inma.acf(target, lags)).max()
     rates = inma.power(jax.random.key(number), model, SHAPE, TESTS, REPLICATES).power
     figures = [inma.mean(model), inma.variance(model), error, *rates]
     print(f"{name:>10}", *(f"{x:10.3f}" for x in figures), f"{nanoseconds_a_cell(model):10.0f}")
+    left.plot(inma.acf(model, [(k, k) for k in range(5)]), "o-", label=name)
+    right.bar(np.arange(len(TESTS)) + 0.2 * (number - 1.5), rates, width=0.2)
+
+left.set(title="Correlation on the diagonal", xlabel="k", ylabel="ρ(k, k)", xticks=range(5))
+left.legend()
+right.set(title="Power at 5%", xticks=range(len(TESTS)), xticklabels=TESTS)
+figure.savefig("inar_versus_inma.png")

@@ -1,6 +1,7 @@
 """Every number in the numerical section of Silbernagel and Weiß's paper."""
 
 import numpy as np
+from matplotlib import pyplot
 
 import inma_jax as inma
 
@@ -47,6 +48,15 @@ def table_2():
     }
 
 
+def draw_table_1():
+    models = {"INAR target": TARGET}
+    models |= {f"INMA({q},{q})": inma.approximate(TARGET, (q, q)).model for q in (1, 2, 3)}
+    figure, axes = pyplot.subplots(2, 2, figsize=(10, 8), layout="constrained")
+    for ax, (name, model) in zip(axes.flat, models.items(), strict=True):
+        inma.plot.acf_map(model, ax).set_title(name)
+    return figure
+
+
 if __name__ == "__main__":
     np.set_printoptions(precision=3, suppress=True, floatmode="fixed")
     for title, section in {"Yeast": yeast_fit, "Table 1": table_1, "Table 2": table_2}.items():
@@ -54,3 +64,4 @@ if __name__ == "__main__":
         for name, value in section().items():
             value = np.asarray(value)
             print(f"{name}:\n{value}" if value.ndim else f"{name}: {value:.3f}")
+    draw_table_1().savefig("reproduce_paper.png")

@@ -41,5 +41,5 @@ ax = inma.plot.power_curves(result)
 rates, errors = [r.power for r in own], [1.96 * r.standard_error for r in own]
 ax.errorbar(STRENGTHS, rates, errors, fmt="k^--", capsize=2, label="adjacent zeros")
 ax.legend()
-ax.figure.savefig("scripted_experiment/with_own_test.png")
-print(f"wrote {result.paths['table']} and with_own_test.png beside it")
+ax.figure.savefig("scripted_experiment.png")
+print(f"wrote {result.paths['table']} and scripted_experiment.png")

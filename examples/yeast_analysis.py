@@ -1,4 +1,4 @@
-"""Student's yeast counts from the first look to a checked model; draws yeast.png."""
+"""Student's yeast counts from the first look to a checked model."""
 
 import jax
 
@@ -18,4 +18,4 @@ print(diagnosis)
 
 # Every interval reaches 0, and the ranking agrees: the i.i.d. model is enough.
 print(inma.select(key, x, (1, 1), innovations=inma.Poisson))
-inma.plot.report(x, result, diagnosis, title="Yeast cells").savefig("yeast.png")
+inma.plot.report(x, result, diagnosis, title="Yeast cells").savefig("yeast_analysis.png")

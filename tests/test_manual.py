@@ -1,9 +1,13 @@
-"""The code in the README, the docs and the examples runs, and the reference is complete."""
+"""The manual's code runs and prints what its pages say, and the reference is complete."""
 
+import inspect
+import io
 import re
 import runpy
 import shlex
 import shutil
+import tokenize
+from decimal import Decimal
 from pathlib import Path
 
 import jax
@@ -14,12 +18,70 @@ import inma_jax as inma
 from inma_jax.cli.parser import parse
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SCRIPTS = sorted((ROOT / "examples").glob("*.py"))
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
+EXAMPLES = sorted([*ROOT.glob("examples/*.py"), *ROOT.glob("examples/*.toml")])
+NUMBER = re.compile(r"(?<![\w.])(-?\d+(?:\.\d*)?(?:e[-+]?\d+)?|nan\b)")
+CODE_AND_OUTPUT = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.M | re.S)
 
 
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+def figures_agree(stated, printed):
+    """Whole numbers are exact, and others may be one off in their last stated digit."""
+
+    def agree(claim, value):
+        if claim.is_nan() or value.is_nan():
+            return claim.is_nan() and value.is_nan()
+        last_digit = claim.as_tuple().exponent
+        return abs(claim - value) <= (Decimal(10) ** last_digit if last_digit < 0 else 0)
+
+    claims, values = ([*map(Decimal, NUMBER.findall(text))] for text in (stated, printed))
+    return len(claims) == len(values) and all(map(agree, claims, values))
+
+
+def words(text):
+    return NUMBER.sub("#", text).split()
+
+
+def stated_figures(code):
+    """The comments that hold nothing but numbers, by line."""
+    return {
+        token.start[0]: token.string
+        for token in tokenize.generate_tokens(io.StringIO(code).readline)
+        if token.type == tokenize.COMMENT
+        and NUMBER.search(token.string)
+        and not NUMBER.sub("", token.string).strip("#[](), ")
+    }
+
+
+def run_block(code, namespace):
+    """Each line's number with what it printed, in order."""
+    printed = []
+
+    def record(*values, **options):
+        print(*values, **options, file=(text := io.StringIO()))
+        printed.append((inspect.currentframe().f_back.f_lineno, text.getvalue()))
+
+    namespace["print"] = record
+    exec(compile(code, "<manual>", "exec"), namespace)
+    return printed
+
+
+def false_claims(markdown):
+    """Run a page, and give each stated output that differs from the real one, with the latter."""
+    namespace = {"__name__": "manual"}
+    for code, output in CODE_AND_OUTPUT.findall(markdown):
+        printed = run_block(code, namespace)
+        for line, comment in stated_figures(code).items():
+            real = "".join(text for at, text in printed if at == line)
+            if not figures_agree(comment, real):
+                yield comment, real
+        real = "".join(text for _, text in printed)
+        if output and not (words(output) == words(real) and figures_agree(output, real)):
+            yield output, real
 
 
 @pytest.fixture
@@ -30,20 +92,56 @@ def as_a_user(tmp_path, monkeypatch):
     pyplot.close("all")
 
 
+@pytest.mark.parametrize(
+    ("code", "output", "holds"),
+    [
+        ("print(1 / 3, [2, float('nan')])  # 0.333 [2, nan]", "", True),
+        ("print(1 / 3)  # 0.335", "", False),
+        ("print(-1 / 3)  # 0.333", "", False),
+        ("print(3)  # 2", "", False),
+        ("print(1, 2)  # 1", "", False),
+        ("print(float('nan'))  # 0.5", "", False),
+        ("x = 1  # 1", "", False),
+        ("print(2)  # 1 of many", "", True),
+        ("print('fits', 0.254)", "fits 0.25", True),
+        ("print('fits', 0.254)", "fits 0.35", False),
+        ("print('fails', 0.254)", "fits 0.25", False),
+    ],
+)
+def test_a_false_claim_is_noticed(code, output, holds):
+    page = f"```python\n{code}\n```\n" + (f"\n```text\n{output}\n```\n" if output else "")
+    assert (not list(false_claims(page))) == holds
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_python_blocks_run(page, as_a_user):
-    namespace = {"__name__": "manual"}
-    for block in blocks(page, "python"):
-        exec(compile(block, str(page), "exec"), namespace)
-    assert "inma" in namespace
+def test_pages_print_what_they_state(page, as_a_user):
+    assert list(false_claims(page.read_text("utf-8"))) == []
 
 
-@pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.name)
-def test_examples_run(script, as_a_user, capsys):
+def test_the_tutorial_cites_only_figures_that_it_printed():
+    page = DOCS / "tutorial.md"
+    sentence = " ".join(re.findall(r"^> (.*)", page.read_text("utf-8"), re.M))
+    cited = {number for number in NUMBER.findall(sentence) if "." in number.rstrip(".")}
+    assert cited
+    assert cited <= set(NUMBER.findall(" ".join(blocks(page, "text"))))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("script", [p for p in EXAMPLES if p.suffix == ".py"], ids=lambda p: p.name)
+def test_examples_print_and_draw(script, as_a_user, capsys):
     runpy.run_path(shutil.copy(script, "."), run_name="__main__")
     printed = capsys.readouterr().out
     assert printed
     assert not re.search(r"\bnan\b", printed)
+    assert pyplot.imread(f"{script.stem}.png").std() > 0.05
+
+
+@pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.name)
+def test_the_gallery_shows_each_example(example):
+    text = (DOCS / "examples.md").read_text("utf-8")
+    assert f"](../examples/{example.name})" in text
+    assert f"](gallery/{example.stem}.png)" in text
 
 
 def test_commands_in_the_manual_parse():
@@ -58,10 +156,21 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
 
-def test_the_reference_lists_exactly_the_public_names():
-    text = (ROOT / "docs" / "reference.md").read_text("utf-8")
-    cells = " ".join(re.findall(r"^\| (`.*?) \|", text, re.M))
-    listed = set(re.findall(r"`([\w.]+)[(`]", cells))
+def test_the_reference_has_exactly_the_public_names_and_each_has_a_docstring():
+    reference = runpy.run_path(str(DOCS / "hooks" / "reference.py"))
     public = set(inma.__all__) - {"plot", "datasets"}
     public |= {f"{name}.{n}" for name in ("plot", "datasets") for n in getattr(inma, name).__all__}
-    assert listed == public
+    assert sorted(re.findall(r"^\| \[`(.*?)`", reference["index"](), re.M)) == sorted(public)
+    for name, value in reference["public_entries"]():
+        # A dataclass or a named tuple with no docstring is given its signature as one.
+        assert value.__doc__ and not value.__doc__.startswith(f"{name}("), name
+
+
+def test_documented_arguments_exist():
+    entries = runpy.run_path(str(DOCS / "hooks" / "reference.py"))["public_entries"]()
+    for name, value in entries:
+        for section in re.findall(r"^Args:\n((?:    .*\n?)+)", inspect.getdoc(value), re.M):
+            documented = ", ".join(re.findall(r"^    (\w[\w, ]*):", section, re.M)).split(", ")
+            parameters = inspect.signature(value).parameters.values()
+            if all(parameter.kind != parameter.VAR_KEYWORD for parameter in parameters):
+                assert set(documented) <= {parameter.name for parameter in parameters}, name
