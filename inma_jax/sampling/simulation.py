@@ -8,10 +8,10 @@ from jax import Array
 
 from inma_jax._core.checks import as_int, as_pair
 from inma_jax._core.contexts import standard_promotion
-from inma_jax.model.fields import Model
+from inma_jax.model.fields import Model, Thinned
 from inma_jax.sampling.engine.boxes import Recipe, draw_box, prepare
 from inma_jax.sampling.engine.devices import device_count, on_devices
-from inma_jax.sampling.engine.memory import require_memory
+from inma_jax.sampling.engine.memory import STREAM_INSTEAD, require_memory
 from inma_jax.sampling.engine.words import seed_from
 
 _LONGEST_AXIS = 2**31 - 2**24
@@ -21,7 +21,7 @@ _LONGEST_AXIS = 2**31 - 2**24
 def simulate(
     key: Array,
     model: Model,
-    shape: tuple[int, int],
+    shape: tuple[int, int] | None = None,
     replicates: int | None = None,
     *,
     burn_in: int | None = None,
@@ -34,6 +34,7 @@ def simulate(
     treats them as constants.
 
     Args:
+        shape: rows and columns. A `Thinned` model has its own, so this may be left out.
         burn_in: for an INAR model, the rows and columns to draw and discard. The default leaves
             each cell within 1e-6 of the stationary law. A traced model gets up to 104 by
             default, and -1 in every cell if it needs more.
@@ -42,13 +43,13 @@ def simulate(
     >>> inma.simulate(jax.random.key(0), model, (20, 30), replicates=5).shape
     (5, 20, 30)
     """
-    seed, recipe, shape = seed_from(key), prepare(model, burn_in), as_shape(shape)
+    seed, recipe, shape = seed_from(key), prepare(model, burn_in), shape_for(model, shape)
     total = 1 if replicates is None else as_replicates(replicates)
     require_room(recipe, total, shape)
     devices = device_count(total, seed, model)
     each = math.ceil(total / devices)
-    static = recipe, (each, *shape)
-    fields = on_devices(draw_box, static, devices, each, model, seed, np.zeros(3, np.int32))
+    box, start = (each, *shape), np.zeros(3, np.int32)
+    fields = on_devices(draw_box, (box,), devices, each, recipe, model, seed, start)
     if replicates is None:
         return fields.reshape(shape)
     return fields if len(fields) == total else fields[:total]
@@ -61,6 +62,18 @@ def as_shape(shape: Any) -> tuple[int, int]:
     return pair
 
 
+def shape_for(model: Model, shape: Any) -> tuple[int, int]:
+    """`shape`, which for a `Thinned` model must be its own or None."""
+    if not isinstance(model, Thinned):
+        return as_shape(shape)
+    if shape is not None and as_shape(shape) != model.shape:
+        raise ValueError(
+            f"shape must be {model.shape}, the shape of the Thinned model's keep, but is "
+            f"{as_shape(shape)}"
+        )
+    return model.shape
+
+
 def as_replicates(replicates: Any, first: int = 0) -> int:
     number = as_int("replicates", replicates, minimum=1)
     if first + number > _LONGEST_AXIS:
@@ -71,8 +84,11 @@ def as_replicates(replicates: Any, first: int = 0) -> int:
     return number
 
 
-def require_room(recipe: Recipe, replicates: int, shape: tuple[int, int]) -> None:
+def require_room(
+    recipe: Recipe, replicates: int, shape: tuple[int, int], advice: str = STREAM_INSTEAD
+) -> None:
+    """Refuse fields too large for memory, with a message that ends in `advice`."""
     cells = replicates * math.prod(shape)
     if recipe.burn_in is not None:  # An INAR field is held by diagonals first.
         cells += (sum(shape) + 2 * recipe.burn_in.room) * min(shape)
-    require_memory(cells, f"holding {replicates:,} × {shape[0]:,} × {shape[1]:,} cells")
+    require_memory(cells, f"holding {replicates:,} × {shape[0]:,} × {shape[1]:,} cells", advice)

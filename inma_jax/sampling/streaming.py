@@ -19,7 +19,7 @@ from inma_jax.sampling.engine.boxes import Recipe, Shape, draw_box, prepare
 from inma_jax.sampling.engine.devices import device_count, gather_processes, on_devices
 from inma_jax.sampling.engine.philox import is_key, native, portable
 from inma_jax.sampling.engine.words import seed_from, statistic_keys
-from inma_jax.sampling.simulation import as_replicates, as_shape, require_room
+from inma_jax.sampling.simulation import as_replicates, require_room, shape_for
 
 Statistic = Callable[[Array, Array], Any]
 
@@ -83,7 +83,7 @@ def stream(
     burn_in: int | None = None,
 ) -> Any:
     """`monte_carlo` of ``statistic(key, field, *extras)``, with no compiling for new `extras`."""
-    seed, recipe, shape = seed_from(key), prepare(model, burn_in), as_shape(shape)
+    seed, recipe, shape = seed_from(key), prepare(model, burn_in), shape_for(model, shape)
     first = as_int("first", first)
     replicates = as_replicates(replicates, first)
     require_room(recipe, 1, shape)
@@ -99,8 +99,8 @@ def stream(
     starts = np.outer(firsts, [1, 0, 0]).astype(np.int32)
 
     def chunk(start: Any) -> Any:
-        static = recipe, (each, *shape), statistic, batch
-        return on_devices(_chunk, static, devices, each, model, extras, seed, start)
+        static = (each, *shape), statistic, batch
+        return on_devices(_chunk, static, devices, each, recipe, model, extras, seed, start)
 
     if traced:
         return jax.tree.map(lambda x: _merge_leading(x)[:replicates], lax.map(chunk, starts))
@@ -125,17 +125,17 @@ def _chunk_sizes(replicates: int, cells: int) -> tuple[int, int]:
 
 
 def _chunk(
-    recipe: Recipe,
     box: Shape,
     statistic: Callable[..., Any],
     batch: int,
+    recipe: Recipe,
     model: Model,
     extras: tuple[Any, ...],
     seed: Array,
     start: Array,
 ) -> Any:
     # Compiled apart, so that a new statistic does not compile the sampler again.
-    fields = draw_box(recipe, box, model, seed, start)
+    fields = draw_box(box, recipe, model, seed, start)
     return _apply(statistic, batch, extras, seed, start, fields)
 
 

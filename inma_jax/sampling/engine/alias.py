@@ -25,7 +25,8 @@ def build_rows(weights: Array, bits: Any) -> Array:
     """The entries for flat rows of ``2**bits`` float64 weights. Needs x64.
 
     Each row sums to about 1, or to 0 if it is never read. All rows are built at once, with no
-    loop over entries, and `bits` may be traced.
+    loop over entries. `bits` may be traced, and may have a value for each entry if each row
+    starts at a multiple of its width.
     """
     bits = jnp.asarray(bits, jnp.int32)
     index = lax.iota(jnp.int32, weights.size)
@@ -67,7 +68,8 @@ def _first_above(ascending: Array, targets: Array, start: Array, bits: Array) ->
     """Bisect each row for its first value above the target; its last entry if there is none."""
 
     def halve(done: Array, low: Array) -> Array:
-        step = 1 << (bits - 1 - done)
-        return jnp.where(take(ascending, low + step - 1) <= targets, low + step, low)
+        step = (1 << bits) >> (done + 1)
+        probe = take(ascending, low + jnp.maximum(step - 1, 0))
+        return jnp.where(probe <= targets, low + step, low)
 
-    return loops.fori_loop(jnp.int32(0), bits, halve, start)
+    return loops.fori_loop(jnp.int32(0), bits.max(), halve, start)

@@ -1,9 +1,10 @@
 """The compiled sampler: any box of replicates, rows and columns, for one model."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,26 +20,32 @@ from inma_jax._core.contexts import (
     vary_over,
     varying_axes,
 )
-from inma_jax.model.fields import INAR, Model, check_model
+from inma_jax.model.fields import INAR, INMA, Model, Thinned, check_model
 from inma_jax.model.innovations.base import Innovations
 from inma_jax.sampling.engine.inar_field import BurnIn, choose_burn_in, inar_sampler
 from inma_jax.sampling.engine.inma_field import inma_sampler
-from inma_jax.sampling.engine.plan import Method, Plan, make_plan
-from inma_jax.sampling.engine.sources import SOURCES
+from inma_jax.sampling.engine.plan import Method, Plan, make_plan, methods_for
+from inma_jax.sampling.engine.pools import is_wide
+from inma_jax.sampling.engine.thinned_field import kept_sampler
+from inma_jax.sampling.engine.wide_field import wide_sampler
 from inma_jax.sampling.engine.words import WORDS_PER_COUNTER, Cells
 
 Shape = tuple[int, int, int]
 
 # A rejection loop runs until its slowest cell ends, so it gains from small blocks.
 _REJECTION_SHRINK = 128
+# A wide window passes over its block many times, with four words for each cell.
+_WIDE_SHRINK = 16
 
 
-class Recipe(NamedTuple):
-    """The static part of a prepared model."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """What is settled before compiling. A traced field gets its plan and method at run time."""
 
-    method: Method | None
-    """None for a traced model, whose method is chosen at run time."""
-    burn_in: BurnIn | None
+    plan: Plan | None
+    method: Method | None = dataclasses.field(metadata={"static": True})
+    burn_in: BurnIn | None = dataclasses.field(metadata={"static": True})
 
 
 @standard_promotion
@@ -52,46 +59,65 @@ def prepare(model: Model, burn_in: Any = None) -> Recipe:
     if burn_in is not None and not isinstance(model, INAR):
         raise ValueError("burn_in is for INAR models: an INMA field is exact without one")
     burn_in = choose_burn_in(model, burn_in) if isinstance(model, INAR) else None
-    if is_traced(model):
-        return Recipe(None, burn_in)
-    with concretely():
-        method = Method(int(make_plan(model).method))
+    field = model.field if isinstance(model, Thinned) else model
+    if is_traced(field):
+        return Recipe(None, None, burn_in)
+    with concretely():  # On the host, the plan is bound to no device or mesh.
+        plan = jax.device_get(make_plan(field))
+    method = Method(int(plan.method))
     if method == Method.NONE:
-        raise ValueError(f"counts could overflow int32 (2,147,483,647) under {model!r}")
-    if method == Method.REJECTION and type(model.innovations).draw is Innovations.draw:
-        raise ValueError(f"{model.innovations!r} needs a draw method for counts above 2**20")
-    return Recipe(method, burn_in)
+        raise ValueError(f"counts could overflow int32 (2,147,483,647) under {field!r}")
+    if method == Method.REJECTION and type(field.innovations).draw is Innovations.draw:
+        raise ValueError(
+            f"{field.innovations!r} needs a draw method for counts above 2**20, or too large for "
+            "the tables of a wide window"
+        )
+    return Recipe(plan, method, burn_in)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jax.jit, static_argnums=0)
 @standard_promotion
 @any_sharding
-def draw_box(recipe: Recipe, shape: Shape, model: Model, seed: Array, start: Array) -> Array:
+def draw_box(shape: Shape, recipe: Recipe, model: Model, seed: Array, start: Array) -> Array:
     """The counts from `start` = (replicate, row, column) on, whose column is a multiple of 4."""
     # The barrier stops XLA from building a constant model's tables in its slow interpreter.
-    model = lax.optimization_barrier(lax.stop_gradient(model))
+    recipe, model = lax.optimization_barrier((recipe, lax.stop_gradient(model)))
+    if not isinstance(model, Thinned):
+        return _draw_field(shape, recipe, model, seed, start)
+    fields = _draw_field(shape, recipe, model.field, seed, start)
+    block = _block_shape(shape, (0, 0), block_cells() // _REJECTION_SHRINK)
+    fields = jnp.pad(fields, ((0, 0), (0, 0), (0, -shape[2] % block[2])))
+    return _in_blocks(kept_sampler(model.keep, fields, start), Cells(seed, start, shape), block)
 
-    def using(method: Method, plan: Plan, model: Model, seed: Array, start: Array) -> Array:
+
+def _draw_field(
+    shape: Shape, recipe: Recipe, model: INMA | INAR, seed: Array, start: Array
+) -> Array:
+    def using(method: Method, plan: Plan, model: INMA | INAR, seed: Array, start: Array) -> Array:
         cells = block_cells() // (_REJECTION_SHRINK if method == Method.REJECTION else 1)
         if isinstance(model, INAR):
             assert recipe.burn_in is not None
             draw = inar_sampler(model, plan, method, recipe.burn_in)
             diagonal = min(shape[1:]) + recipe.burn_in.room
             block = (even_share(shape[0], cells // 4 // diagonal), *shape[1:])
+        elif is_wide(model):
+            # The margin costs little beside the pools' draws, and so does not count.
+            cells = min(cells, block_cells() // _WIDE_SHRINK)
+            draw, block = wide_sampler(model, plan, method), _block_shape(shape, (0, 0), cells)
         else:
             draw, block = inma_sampler(model, plan, method), _block_shape(shape, model.order, cells)
         return _in_blocks(draw, Cells(seed, start, shape), block)
 
-    if recipe.method is not None:
-        return using(recipe.method, make_plan(model), model, seed, start)
+    if recipe.method is not None and recipe.plan is not None:
+        return using(recipe.method, recipe.plan, model, seed, start)
 
     @standard_promotion
-    def at_run_time(model: Model, seed: Array, start: Array) -> Array:
-        plan = make_plan(model)
-        branches: list[Callable[..., Array]] = [functools.partial(using, m) for m in SOURCES]
+    def at_run_time(model: INMA | INAR, seed: Array, start: Array) -> Array:
+        plan, methods = make_plan(model), methods_for(model)
+        branches: list[Callable[..., Array]] = [functools.partial(using, m) for m in methods]
         axes = varying_axes((model, seed, start))
         branches.append(lambda *_: vary_over(axes, jnp.full(shape, -1, jnp.int32)))
-        return lax.switch(plan.method, branches, plan, model, seed, start)
+        return lax.switch(plan.method - int(methods[0]), branches, plan, model, seed, start)
 
     return _one_model_at_a_time(at_run_time)(model, seed, start)
 

@@ -17,7 +17,7 @@ def inma_sampler(model: INMA, plan: Plan, method: Method) -> Callable[[Cells], A
     """Build the tables, and return the function that draws the counts of a box."""
     with jax.enable_x64(True):
         exact = as_float64(model)
-        stages = model.thinning.stages(exact.beta.ravel())  # type: ignore[union-attr]
+        stages = model.thinning.stages(exact.beta.ravel())
         used = stages.used.astype(jnp.int32)
         source = SOURCES[method](exact.innovations, stages.rates, used, plan)
     certain = jnp.argsort(~stages.certain).astype(jnp.int32)

@@ -3,7 +3,7 @@
 import enum
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,10 @@ from jax import Array, lax
 
 from inma_jax._core import loops
 from inma_jax._numerics.taylor import tail_bound
-from inma_jax.model.fields import INAR, INMA, Model
+from inma_jax.model.fields import INAR, INMA
+from inma_jax.sampling.engine.pools import Digits, Pools, is_wide, table_capacity
+
+Field = TypeVar("Field", bound=INMA | INAR)
 
 TABLE_TAIL = 1e-8
 """The most probability that a table of innovations leaves out at either end."""
@@ -32,7 +35,7 @@ COUNT_LIMITS = {Method.TABLE: 2**8, Method.DIGITS: 2**20}
 
 
 class Plan(NamedTuple):
-    """int32 scalars that follow from the model alone."""
+    """int32 values that follow from the model alone."""
 
     method: Array
     low: Array
@@ -43,10 +46,18 @@ class Plan(NamedTuple):
     """The smallest count that is ever thinned."""
     most_thinned: Array
     """The largest."""
+    pools: Pools | None = None
+    """For a wide window, as are `digits`."""
+    digits: Digits | None = None
+
+
+def methods_for(model: INMA | INAR) -> list[Method]:
+    """Those that a plan may choose, which are numbered consecutively up to NONE."""
+    return [*([] if is_wide(model) else [Method.TABLE]), Method.DIGITS, Method.REJECTION]
 
 
 @jax.jit
-def make_plan(model: Model) -> Plan:
+def make_plan(model: INMA | INAR) -> Plan:
     """The method is NONE for a bad model, and where a count could overflow int32."""
     valid = model.is_valid()
     with jax.enable_x64(True):
@@ -62,12 +73,15 @@ def make_plan(model: Model) -> Plan:
             least_thinned = 0
             most_thinned = largest = _upper_bound(lambda t: _inar_cgf_bound(model, t), NEVER)
         method = sum((most_thinned >= limit).astype(jnp.int32) for limit in COUNT_LIMITS.values())
+        pools = digits = None
+        if isinstance(model, INMA) and is_wide(model):
+            method, most_thinned, pools, digits = _plan_pools(model)
         method = jnp.where(valid & (largest < 2**31), method, int(Method.NONE))
         bounds = (jnp.clip(x, 0, 2**31 - 1) for x in (low, high, least_thinned, most_thinned))
-        return Plan(*(x.astype(jnp.int32) for x in (method, *bounds)))
+        return Plan(*(x.astype(jnp.int32) for x in (method, *bounds)), pools, digits)
 
 
-def as_float64(model: Model) -> Model:
+def as_float64(model: Field) -> Field:
     """The model in float64, without gradients. Needs x64."""
     return jax.tree.map(lambda leaf: lax.stop_gradient(leaf).astype(jnp.float64), model)
 
@@ -75,6 +89,16 @@ def as_float64(model: Model) -> Model:
 def _upper_bound(cgf: Callable[[Array], Array], tail: float) -> Array:
     """A whole number that is exceeded with probability below `tail`."""
     return jnp.floor(tail_bound(cgf, math.log(tail)))
+
+
+def _plan_pools(model: INMA) -> tuple[Array, Array, Pools, Digits]:
+    """The method, the largest pool that is ever thinned, the pools and their tables."""
+    beta, law, limit = model.beta.ravel(), model.innovations, COUNT_LIMITS[Method.DIGITS]
+    pools = Pools.of(beta, law.mean)
+    most = _upper_bound(lambda t: jnp.maximum(pools.largest, 1) * law.cgf(t), TABLE_TAIL)
+    digits = Digits.of(pools, beta, jnp.minimum(most, limit - 1).astype(jnp.int32))
+    tabled = (most < limit) & (digits.entries <= table_capacity(beta.size))
+    return jnp.where(tabled, int(Method.DIGITS), int(Method.REJECTION)), most, pools, digits
 
 
 def _largest_inma_count(model: INMA) -> Array:

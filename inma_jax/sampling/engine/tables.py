@@ -43,7 +43,7 @@ class Binomials(NamedTuple):
         centre = (trials.astype(jnp.float32) * rate.astype(jnp.float32)).astype(jnp.int32)
         return jnp.maximum(jnp.minimum(centre - width // 2, trials - width) + 1, 0)
 
-    def draw(self, table: Array, stage: Array, rate: Array, row: Array, words: Array) -> Array:
+    def draw(self, table: Array, stage: Any, rate: Array, row: Array, words: Array) -> Array:
         return self.lowest(row, rate) + look_up(table, self.start(stage, row), self.bits, words)
 
     def start(self, stage: Array, row: Array) -> Array:
@@ -101,15 +101,27 @@ class SmallCounts:
         )
 
 
-class LargeCounts:
-    """Counts below 2**20.
+class LargeInnovations:
+    """Innovations below 2**20: a block of 1,024 counts, and then a count within it."""
 
-    An innovation is a block of 1,024 counts and then a count within it. A thinning is the sum of
-    one binomial for each base-32 digit of the count.
-    """
+    def __init__(self, law: Innovations, plan: Plan) -> None:
+        self.plan = plan
+        self.blocks, self.counts = _two_level_table(law, plan)
+
+    def innovations(self, cells: Cells) -> Array:
+        def count(first: Array, second: Array) -> Array:
+            start = look_up(self.blocks, 0, _BLOCK_BITS, first) << _BLOCK_BITS
+            return self.plan.low + start + look_up(self.counts, start, _BLOCK_BITS, second)
+
+        return own_kernel(count, cell_words(cells, 0), cell_words(cells, 1))
+
+
+class LargeCounts(LargeInnovations):
+    """Counts below 2**20. A thinning is the sum of one binomial for each base-32 digit."""
 
     def __init__(self, law: Innovations, rates: Array, used: Array, plan: Plan) -> None:
-        self.plan, self.rates = plan, rates.astype(jnp.float32)
+        super().__init__(law, plan)
+        self.rates = rates.astype(jnp.float32)
         sizes = np.maximum(1 << (_BITS_BY_PLACE + _DIGIT_BITS), _LARGE_CHUNK) * rates.size
         self.offsets = (np.cumsum(sizes) - sizes).astype(np.int32)
         self.places = jnp.sum(
@@ -121,20 +133,12 @@ class LargeCounts:
             lambda place, table: self.binomials(place).fill(table, rates, used, _LARGE_CHUNK),
             jnp.zeros(sizes.sum(), jnp.uint32),
         )
-        self.blocks, self.counts = _two_level_table(law, plan)
 
     def binomials(self, place: Array) -> Binomials:
         shift = _DIGIT_BITS * place
         rows = jnp.minimum((self.plan.most_thinned >> shift) + 1, 1 << _DIGIT_BITS)
         offset, bits = jnp.asarray(self.offsets)[place], jnp.asarray(_BITS_BY_PLACE)[place]
         return Binomials(offset, 0, rows, 1 << shift, bits)
-
-    def innovations(self, cells: Cells) -> Array:
-        def count(first: Array, second: Array) -> Array:
-            start = look_up(self.blocks, 0, _BLOCK_BITS, first) << _BLOCK_BITS
-            return self.plan.low + start + look_up(self.counts, start, _BLOCK_BITS, second)
-
-        return own_kernel(count, cell_words(cells, 0), cell_words(cells, 1))
 
     def thin(self, cells: Cells, stage: Array, pool: Array) -> Array:
         def add_digit(place: Array, total: Array) -> Array:

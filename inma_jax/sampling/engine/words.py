@@ -54,13 +54,22 @@ def cell_words(cells: Cells, stream: Any) -> Array:
     """One word a cell, with each counter serving four neighbours in a row."""
 
     def generate(seed: Array, start: Array, stream: Array) -> Array:
-        words = _words_at(Cells(seed, start, cells.shape), stream, WORDS_PER_COUNTER)
-        w0, w1, w2, w3 = (word[..., None] for word in words)
-        lane = jnp.arange(WORDS_PER_COUNTER, dtype=jnp.int32)[None, None]
-        # Stacking would make XLA run the generator once for each of the four words.
-        return jnp.where(lane < 2, jnp.where(lane == 0, w0, w1), jnp.where(lane == 2, w2, w3))
+        return _side_by_side(_words_at(Cells(seed, start, cells.shape), stream, WORDS_PER_COUNTER))
 
     return own_kernel(generate, cells.seed, cells.start, jnp.asarray(stream, jnp.uint32)).ravel()
+
+
+def words_by_cell(cells: Cells, stream: Any) -> Array:
+    """Four words a cell, by row, column and then replicate. The box may start anywhere."""
+    replicates, rows, columns = cells.shape
+
+    def generate(seed: Array, start: Array, stream: Array) -> Array:
+        row, place = jnp.indices((rows, columns * replicates), jnp.int32)
+        column, replicate = (f(place, np.int32(replicates)) for f in (lax.div, lax.rem))
+        at = start[1] + row, start[2] + column, start[0] + replicate
+        return _side_by_side(philox(seed, *at, stream))
+
+    return own_kernel(generate, cells.seed, cells.start, jnp.asarray(stream, jnp.uint32))
 
 
 def cell_uniforms(cells: Cells, stream: Any) -> tuple[Array, Array]:
@@ -98,6 +107,13 @@ def own_kernel(function: Callable[..., Array], *arguments: Any) -> Array:
         return lax.cond(always, compiled, never, *arguments)
 
     return lax.platform_dependent(*arguments, cpu=apart, default=compiled)
+
+
+def _side_by_side(words: tuple[Array, ...]) -> Array:
+    w0, w1, w2, w3 = (word[..., None] for word in words)
+    lane = jnp.arange(WORDS_PER_COUNTER, dtype=jnp.int32)[None, None]
+    # Stacking would make XLA run the generator once for each of the four words.
+    return jnp.where(lane < 2, jnp.where(lane == 0, w0, w1), jnp.where(lane == 2, w2, w3))
 
 
 def _words_at(cells: Cells, stream: Any, step: int) -> tuple[Array, ...]:
