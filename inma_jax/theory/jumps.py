@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from inma_jax._core import loops
@@ -20,7 +22,7 @@ from inma_jax._numerics.taylor import tail_bound
 from inma_jax.model.fields import INMA
 from inma_jax.theory.arguments import NOT_WHOLE, as_lag, as_whole, require_inma
 from inma_jax.theory.evaluation import evaluate
-from inma_jax.theory.precision import as_probability, in_double, never_negative
+from inma_jax.theory.precision import FEW_COEFFICIENTS, as_probability, in_double, never_negative
 from inma_jax.theory.series.factors import shares
 
 _BLOCK = 64
@@ -94,12 +96,12 @@ def _reached(result: Array) -> Array:
 def _jump_pmf(model: INMA, lag: Any, jumps: Array) -> Array:
     j = jumps.astype(jnp.float64).reshape(-1, 1)
 
-    def weights(k: Array, reach: Array) -> Array:
+    def weights(j: Array, k: Array, reach: Array) -> Array:
         # Reducing j·k first keeps the angle exact.
         turns = (j * k[None] % (2 * reach + 1)) / (2 * reach + 1)
         return jnp.where(jnp.abs(j) <= reach, jnp.exp(-2j * jnp.pi * turns), 0)
 
-    values = _inverted(model, lag, weights, j.size).reshape(jumps.shape)
+    values = _inverted(model, lag, Partial(weights, j)).reshape(jumps.shape)
     return jnp.where(jumps == NOT_WHOLE, jnp.nan, values)
 
 
@@ -112,21 +114,19 @@ def _order_probabilities(model: INMA, lag: Any) -> tuple[Array, ...]:
         rise = jnp.where(k == 0, reach, series)
         return jnp.stack([rise, jnp.ones_like(rise), rise.conj()])
 
-    return tuple(_inverted(model, lag, weights, 3))
+    return tuple(_inverted(model, lag, Partial(weights)))
 
 
 @in_double
 def _cohens_kappa(model: INMA, lag: Any) -> tuple[Array, Array]:
     def tie(lag: Array) -> Array:
-        return _inverted(model, lag, lambda k, _: jnp.ones((1, k.size)), 1)[0]
+        return _inverted(model, lag, Partial(lambda k, _: jnp.ones((1, k.size))))[0]
 
     observed, chance = jax.vmap(tie)(jnp.stack([lag, np.array(model.window, np.int32)]))
     return jnp.where(chance < 1 - 1e-14, (observed - chance) / (1 - chance), jnp.nan), chance
 
 
-def _inverted(
-    model: INMA, lag: Any, weights: Callable[[Array, Array], Array], outputs: int
-) -> Array:
+def _inverted(model: INMA, lag: Any, weights: Partial) -> Array:
     """The means of ``φ(θ_k) · weights(k, K)`` over the angles ``θ_k = 2πk / (2K + 1)``."""
     law = model.innovations
     first, second, both, _ = shares(model, lag)
@@ -140,14 +140,48 @@ def _inverted(
     margin = 16 + sum(leaf.size for leaf in jax.tree.leaves(law))
     reach = jnp.where(bound < _LARGEST_JUMP, jnp.ceil(bound) + margin, 0)
 
+    means = _means if model.beta.size <= FEW_COEFFICIENTS else _reversible_means
+    values = means((law, up, down), reach, weights)
+    return jnp.where(bound < _LARGEST_JUMP, as_probability(values), jnp.nan)
+
+
+def _phi(parts: Any, turn: Array) -> Array:
+    """φ(θ) for each ``turn = exp(iθ) - 1``."""
+    law, up, down = parts
+    return jnp.prod(law.pgf(1 + up * turn[None] + down * turn.conj()[None]), axis=0)
+
+
+def _phi_slopes(parts: Any, turn: Array) -> Array:
+    """The gradient of φ in the flattened `parts`, along a last axis."""
+
+    def at(parts: Any, turn: Array) -> Array:
+        real = jax.grad(lambda parts, unit: (unit * _phi(parts, turn[None])[0]).real)
+        slopes = jax.vmap(lambda unit: ravel_pytree(real(parts, unit))[0])(jnp.array([1, -1j]))
+        return slopes[0] + 1j * slopes[1]
+
+    return jax.vmap(at, (None, 0))(parts, turn)
+
+
+def _means(parts: Any, reach: Array, weights: Partial, phi: Callable[..., Array] = _phi) -> Array:
     def advance(block: Array, total: Array) -> Array:
         k = block * _BLOCK + jnp.arange(float(_BLOCK))
-        turn = jnp.exp(2j * jnp.pi * k / (2 * reach + 1))[None] - 1
-        phi = jnp.prod(law.pgf(1 + up * turn + down * turn.conj()), axis=0)
         # The angles beyond π are the conjugates of these.
         copies = jnp.where(k == 0, 1, jnp.where(k <= reach, 2, 0))
-        return total + jnp.sum(jnp.real((copies * phi)[None] * weights(k, reach)), axis=1)
+        values = phi(parts, jnp.exp(2j * jnp.pi * k / (2 * reach + 1)) - 1)
+        return total + jnp.real((copies[None] * weights(k, reach)) @ values)
 
     blocks = (reach // _BLOCK + 1).astype(jnp.int32)
-    means = loops.fori_loop(jnp.int32(0), blocks, advance, jnp.zeros(outputs)) / (2 * reach + 1)
-    return jnp.where(bound < _LARGEST_JUMP, as_probability(means), jnp.nan)
+    zeros = jnp.zeros(jax.eval_shape(advance, blocks, 0.0).shape)
+    return loops.fori_loop(jnp.int32(0), blocks, advance, zeros) / (2 * reach + 1)
+
+
+@jax.custom_jvp
+def _reversible_means(parts: Any, reach: Array, weights: Partial) -> Array:
+    """`_means` with its Jacobian summed block by block, as reverse mode cannot pass its loop."""
+    return _means(parts, reach, weights)
+
+
+@_reversible_means.defjvp
+def _reversible_means_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    slopes = _means(*primals, phi=_phi_slopes)
+    return _reversible_means(*primals), slopes @ ravel_pytree(tangents[0])[0]

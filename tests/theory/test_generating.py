@@ -47,3 +47,9 @@ def test_bad_arguments_are_named():
         inma.pgf(model, [[0.5], [0.5, 0.2]])
     with pytest.raises(ValueError, match="must broadcast"):
         inma.bivariate_pgf(model, np.ones(2), np.ones(3), (0, 1))
+
+
+def test_a_poisson_spread_field_has_independent_cells(x64):
+    model, u = brute_force.example("poisson", "spread"), np.linspace(0.1, 1.2, 6).reshape(2, 3)
+    expected = np.exp(1.7 * np.sum(model.beta) * np.sum(u - 1))
+    assert inma.joint_pgf(model, u) == pytest.approx(expected, rel=1e-12)

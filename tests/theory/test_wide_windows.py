@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from brute_force import Geometric
 from jax.flatten_util import ravel_pytree
 from jax.sharding import PartitionSpec
 from scipy import signal, stats
@@ -13,7 +14,7 @@ from inma_jax.theory.moments import inma_acvf_table
 
 BETA = np.random.default_rng(0).random((4, 7)) / 20
 BETA[:, 0], BETA[1, 3] = 0, 0.3
-COUNTS = np.arange(13)
+COUNTS, PAIRS = np.arange(13), np.arange(16, dtype=np.float32)
 
 
 @pytest.mark.parametrize("thinning", [inma.Independence(), inma.Nested(), inma.Spread()], ids=repr)
@@ -49,8 +50,13 @@ def convolved(thinned, parameters):
             ),
             marks=pytest.mark.slow,
         ),
+        pytest.param(
+            lambda: Geometric(0.5),
+            lambda beta, ratio: stats.geom.pmf(COUNTS + 1, 1 / (1 + beta * ratio / (1 - ratio))),
+            marks=pytest.mark.slow,
+        ),
     ],
-    ids=["reversible", "with loops of unknown length"],
+    ids=["recursion", "convolution", "a loop that cannot be reversed"],
 )
 def test_the_pmf_and_its_slopes_in_both_modes_match_scipy(law, thinned):
     flat, rebuild = ravel_pytree(inma.INMA(BETA, law()))
@@ -93,14 +99,32 @@ def test_derivatives_cost_a_few_evaluations_and_not_one_a_coefficient():
         assert "290x401" not in program and "401x290" not in program
 
 
+def by_pmf(model):
+    return PAIRS @ inma.bivariate_pmf(model, (1, -2), 15) @ PAIRS - inma.mean(model) ** 2
+
+
+def by_log_pmf(model):
+    law = jnp.exp(inma.bivariate_log_pmf(model, (1, -2), 15))
+    return PAIRS @ law @ PAIRS - inma.mean(model) ** 2
+
+
+def by_jumps(model):
+    jumps = np.arange(-15, 16)
+    return inma.variance(model) - inma.jump_pmf(model, (1, -2), jumps) @ jumps**2 / 2
+
+
 @pytest.mark.slow
-def test_the_gradient_of_a_joint_law_gives_that_of_the_covariance():
-    model, counts = inma.INMA(BETA, inma.NegativeBinomial(0.5, 2.0)), jnp.arange(16.0)
-
-    def covariance(model):
-        law = jnp.exp(inma.bivariate_log_pmf(model, (1, -2), 15))
-        return counts @ law @ counts - inma.mean(model) ** 2
-
+@pytest.mark.parametrize(
+    ("covariance", "law"),
+    [
+        (by_log_pmf, lambda: inma.NegativeBinomial(0.5, 2.0)),
+        (by_pmf, lambda: inma.ZeroInflatedPoisson(0.7, 0.25)),
+        (by_log_pmf, lambda: inma.Tabulated([0.5, 0.3, 0.2])),
+        (by_jumps, lambda: inma.NegativeBinomial(0.5, 2.0)),
+    ],
+)
+def test_the_gradient_of_a_joint_law_gives_that_of_the_covariance(covariance, law):
+    model = inma.INMA(BETA, law())
     slopes = jax.jit(jax.grad(covariance))(model)
     expected = jax.grad(inma.acvf)(model, (1, -2))
     np.testing.assert_allclose(ravel_pytree(slopes)[0], ravel_pytree(expected)[0], 1e-4, 1e-6)

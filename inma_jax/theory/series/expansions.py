@@ -7,10 +7,7 @@ non-negative terms are added, so each coefficient has a small relative error.
 import jax.numpy as jnp
 from jax import Array
 
-from inma_jax._numerics.wide import (
-    NO_FLOOR,
-    Wide,
-)
+from inma_jax._numerics.wide import NO_FLOOR, Wide
 from inma_jax.model.innovations.base import Innovations
 from inma_jax.theory.precision import FEW_COEFFICIENTS
 from inma_jax.theory.series.factors import Factors

@@ -1,24 +1,25 @@
 """Power series for any law, by multiplying out the Taylor series of its pgf."""
 
+import functools
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from inma_jax._core import loops
-from inma_jax._numerics.wide import (
-    NO_FLOOR,
-    Wide,
-    add,
-    choose,
-    running_product,
-    wide,
-)
+from inma_jax._core.contexts import vary_alike
+from inma_jax._numerics.wide import NO_FLOOR, Wide, add, choose, running_product, wide
 from inma_jax.model.innovations.base import Innovations
-from inma_jax.theory.precision import never_negative
+from inma_jax.theory.precision import FEW_COEFFICIENTS, never_negative
 from inma_jax.theory.series.factors import Factors
 
 _STEPS_UNNORMALISED = 8
+
+Loop = Callable[..., Any]
+"""``loop(steps, advance, start)``: a `fori_loop` from 0."""
 
 
 def by_convolution(law: Innovations, beta: Array, size: int, floor: float) -> Wide:
@@ -44,11 +45,11 @@ def by_horner(law: Innovations, factors: Factors, shape: tuple[int, int], floor:
     terms = jnp.where(factors.shared, _terms(thinned, floor), 0)[:half]
     steps = jnp.stack([factors.u, factors.v, factors.uv], axis=-1)[:half]
     if floor == NO_FLOOR:
-        return loops.scan(_times_wide, product, (taylor[:half], wide(steps), terms))[0]
+        return _fold(_times_wide, product, (taylor[:half], wide(steps), terms), size)
     scale = scale_of(factors.prob[:half])
     scaled = (taylor[:half] * powers(scale, size)).value()
     each = (scaled, never_negative(steps) / scale[:, None], terms)
-    return wide(loops.scan(_times_floats, product.value(), each)[0])
+    return wide(_fold(_times_floats, product.value(), each, size))
 
 
 def scale_of(prob: Array) -> Array:
@@ -56,7 +57,35 @@ def scale_of(prob: Array) -> Array:
     return jnp.maximum(jax.lax.stop_gradient(prob), 1e-30)
 
 
-def _times_wide(product: Wide, factor: tuple[Wide, Wide, Array]) -> tuple[Wide, None]:
+def _fold(times: Callable[..., Any], product: Any, factors: Any, most: int) -> Any:
+    """`product` after ``times(loop, product, factor)`` for each factor, in up to `most` steps each.
+
+    Reverse mode needs loops of known length, so a wide window's derivative skips steps instead.
+    """
+
+    def stopping(steps: Array, advance: Callable[..., Any], start: Any) -> Any:
+        return loops.fori_loop(jnp.int32(0), steps, advance, start)
+
+    def skipping(steps: Array, advance: Callable[..., Any], start: Any) -> Any:
+        def step(total: Any, n: Array) -> tuple[Any, None]:
+            return jax.lax.cond(n < steps, advance, lambda _, total: total, n, total), None
+
+        start = vary_alike((start, steps))[0]
+        return loops.scan(step, start, jnp.arange(most, dtype=jnp.int32))[0]
+
+    def over(step: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda *arguments: loops.scan(lambda *x: (step(*x), None), *arguments)[0]
+
+    folded = over(functools.partial(times, stopping))
+    if len(factors[-1]) <= FEW_COEFFICIENTS:
+        return folded(product, factors)
+    reversible = over(jax.checkpoint(functools.partial(times, skipping), prevent_cse=False))
+    wrapped = jax.custom_jvp(folded)
+    wrapped.defjvp(lambda primals, tangents: jax.jvp(reversible, primals, tangents))
+    return wrapped(*vary_alike((product, factors)))
+
+
+def _times_wide(loop: Loop, product: Wide, factor: tuple[Wide, Wide, Array]) -> Wide:
     taylor, step, terms = factor
     taylor = taylor.padded((0, _STEPS_UNNORMALISED))
     rounds = -(-terms // _STEPS_UNNORMALISED)
@@ -74,10 +103,10 @@ def _times_wide(product: Wide, factor: tuple[Wide, Wide, Array]) -> tuple[Wide, 
         return loops.scan(advance, total, taylor[n.astype(jnp.int32)])[0].normalised()
 
     zeros = wide(jnp.zeros(product.exponent.shape))
-    return choose(terms > 0, loops.fori_loop(jnp.int32(0), rounds, several, zeros), product), None
+    return choose(terms > 0, loop(rounds, several, zeros), product)
 
 
-def _times_floats(product: Array, factor: tuple[Array, Array, Array]) -> tuple[Array, None]:
+def _times_floats(loop: Loop, product: Array, factor: tuple[Array, Array, Array]) -> Array:
     taylor, step, terms = factor
 
     def advance(done: Array, total: Array) -> Array:
@@ -85,15 +114,14 @@ def _times_floats(product: Array, factor: tuple[Array, Array, Array]) -> tuple[A
         raised = step[0] * padded[:-1, 1:] + step[1] * padded[1:, :-1] + step[2] * padded[:-1, :-1]
         return raised + taylor[terms - 1 - done] * product
 
-    total = loops.fori_loop(jnp.int32(0), terms, advance, jnp.zeros_like(product))
-    return jnp.where(terms > 0, total, product), None
+    return jnp.where(terms > 0, loop(terms, advance, jnp.zeros_like(product)), product)
 
 
 def _convolved(rows: Wide, used: Array, floor: float) -> Wide:
     """The product of the series in the rows that are `used`."""
     size = rows.exponent.shape[1]
 
-    def multiply(product: Wide, factor: tuple[Wide, Array, Array]) -> tuple[Wide, None]:
+    def multiply(loop: Loop, product: Wide, factor: tuple[Wide, Array, Array]) -> Wide:
         row, terms, used = factor
         padded = product.padded((size, 0))
 
@@ -101,11 +129,10 @@ def _convolved(rows: Wide, used: Array, floor: float) -> Wide:
             raised = padded.map(lambda part: jax.lax.dynamic_slice(part, (size - n,), (size,)))
             return add(total, row[n] * raised)
 
-        total = loops.fori_loop(jnp.int32(0), terms, advance, wide(jnp.zeros(size)))
-        return choose(used, total.normalised(), product), None
+        return choose(used, loop(terms, advance, wide(jnp.zeros(size))).normalised(), product)
 
     terms = jnp.where(used, _terms(rows, floor), 0)
-    return loops.scan(multiply, wide(jnp.arange(size) == 0), (rows, terms, used))[0]
+    return _fold(multiply, wide(jnp.arange(size) == 0), (rows, terms, used), size)
 
 
 def powers(bases: Array, size: int) -> Wide:
