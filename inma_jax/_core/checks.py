@@ -83,7 +83,9 @@ def as_floats(name: str, value: Any) -> Array:
             return jnp.asarray(value, dtype=float)
         host = host_numbers(value)
     except (TypeError, ValueError):
-        raise ValueError(f"{name} must be real numbers in a regular array, not {value!r}") from None
+        raise ValueError(
+            f"{name} must be real numbers in a regular array, not {value!r:.200}"
+        ) from None
     with concretely(), np.errstate(over="ignore"):
         return jax.device_put(host.astype(float_dtype()))
 

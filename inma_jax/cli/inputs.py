@@ -15,7 +15,7 @@ from inma_jax.io.grid.reading import read_and_explain
 from inma_jax.io.model_files import load_model
 from inma_jax.model.couplings import BUILT_IN_COUPLINGS, Coupling
 from inma_jax.model.description import ALPHAS, Description, read_model
-from inma_jax.model.fields import Model
+from inma_jax.model.fields import Model, Thinned
 from inma_jax.model.innovations.base import Innovations
 from inma_jax.model.innovations.registry import BUILT_IN_LAWS
 
@@ -110,6 +110,17 @@ def model_of(arguments: Namespace, path: str | None, *, any_mean: bool = False) 
     thinning = chosen_name("--thinning", arguments.thinning or "independence", BUILT_IN_COUPLINGS)
     window = {"beta": arguments.beta, "thinning": thinning, "origin": arguments.origin or (0, 0)}
     return read_model(given | window)[0]
+
+
+def stationary(model: Model) -> tuple[Model, str]:
+    """The model, or the field beneath a `Thinned` one, and the words for it."""
+    if not isinstance(model, Thinned):
+        return model, repr(model)
+    rows, columns = model.shape
+    return model.field, (
+        f"{model.field!r}, the stationary field of this Thinned model. Its own {rows} × {columns} "
+        "cells are thinned once more, so their correlations are weaker and differ between cells."
+    )
 
 
 def _described_law(arguments: Namespace, any_mean: bool) -> Description:

@@ -22,6 +22,6 @@ LAW_PARAMETERS = tuple(
         ast.unparse(part.target)
         for body in _CLASSES.values()
         for part in body
-        if isinstance(part, ast.AnnAssign) and ast.unparse(part.annotation) == "Array"
+        if isinstance(part, ast.AnnAssign) and "ClassVar" not in ast.unparse(part.annotation)
     )
 )

@@ -100,7 +100,7 @@ def _simulate(commands: Any) -> None:
     )
     add = parser.add_argument
     add("model", nargs="?", metavar="MODEL", help="a saved model")
-    add("--shape", type=pair, required=True, metavar="ROWS,COLUMNS", help="of one field")
+    add("--shape", type=pair, metavar="ROWS,COLUMNS", help="of one field (a Thinned model has one)")
     add("--replicates", type=int, metavar="N", help="fields along a first axis (default: one, 2-D)")
     add("-o", "--out", required=True, metavar="NPY", help="the file to write")
     add("--burn-in", type=int, metavar="N", help="for an INAR model (default: as it needs)")

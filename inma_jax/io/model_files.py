@@ -13,11 +13,14 @@ from inma_jax.fitting.status import Status
 from inma_jax.io.grid.decoding import decode
 from inma_jax.io.grid.options import Options
 from inma_jax.model.description import KEYS, describe, read_model
-from inma_jax.model.fields import Model, check_model
+from inma_jax.model.fields import Model, Thinned, check_model
 
 FORMAT = "inma-jax-model"
-VERSION = 1
-_MAX_BYTES = 50_000_000
+_VERSIONS = {"INMA": 1, "INAR": 1, "Thinned": 2}
+"""A file has the first version that knew its kind of model, so that older releases read it."""
+VERSION = max(_VERSIONS.values())
+_MAX_CELLS = 10_000_000
+_MAX_BYTES = 30 * _MAX_CELLS  # A double and its comma take up to 25.
 
 
 def save_model(model: Any, path: Any) -> None:
@@ -35,8 +38,13 @@ def save_model(model: Any, path: Any) -> None:
         model, path = path, model
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"path must name a file, but is {type(path).__name__}")
-    items = model_record(model).items()
-    lines = ",\n".join(f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in items)
+    model = _savable(model)
+    if isinstance(model, Thinned) and model.keep.size > _MAX_CELLS:
+        raise ValueError(
+            f"keep has {model.keep.size:,} cells, and a file holds up to {_MAX_CELLS:,}; save the "
+            "model's .field, and its .keep with numpy.save"
+        )
+    lines = ",\n".join(_line(key, value) for key, value in model_record(model).items())
     with atomic_path(path) as scratch:
         scratch.write_text(f"{{\n{lines}\n}}\n", encoding="utf-8")
 
@@ -58,7 +66,8 @@ def load_model(path: str | os.PathLike[str]) -> Model:
 def model_record(source: Any) -> dict[str, Any]:
     """What `save_model` writes, as plain lists and numbers."""
     model = _savable(source)
-    return {"format": FORMAT, "version": VERSION, "model": type(model).__name__} | describe(model)
+    description, kind = describe(model), type(model).__name__
+    return {"format": FORMAT, "version": _VERSIONS[kind], "model": kind} | description
 
 
 def _model_from_record(record: Any) -> Model:
@@ -75,10 +84,17 @@ def _model_from_record(record: Any) -> Model:
     return read_model(entries.as_table(record, KEYS[kind], []))[0]
 
 
+def _line(key: str, value: Any) -> str:
+    if key != "keep":
+        return f'  "{key}": {json.dumps(value)}'
+    rows = ",\n".join(f"    {json.dumps(row)}" for row in value)
+    return f'  "{key}": [\n{rows}\n  ]'
+
+
 def _as_text(data: bytes) -> str:
     """A model holds only ASCII, so any encoding will do, and any kind of space is a space."""
     try:
-        text = re.sub(r"[^\S\n]", " ", decode(data, Options())[0])
+        text = re.sub(r"[^\S\n ]", " ", decode(data, Options())[0])
     except ValueError:  # Its advice names an option that only grids have.
         raise ValueError("it is damaged, or is not JSON: it is not text") from None
     if text.lstrip().startswith("{") and (odd := re.search(r"[^\x00-\x7f]", text)):

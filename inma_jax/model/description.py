@@ -1,30 +1,36 @@
 """A model as plain data: what saved files, study files and flags all come down to.
 
 A description is a dictionary of lists, numbers and names, with the constructor's arguments as
-its keys: ``{"beta": [[1, 0.4]], "innovations": {"law": "poisson", "mean": 2}}``.
+its keys: ``{"beta": [[1, 0.4]], "innovations": {"law": "poisson", "mean": 2}}``. A ``window``
+may stand for ``beta`` and ``origin``, and ``keep`` makes the model a `Thinned` one.
 """
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 from inma_jax._core import entries
 from inma_jax._core.checks import as_pair
 from inma_jax.model.couplings import BUILT_IN_COUPLINGS
-from inma_jax.model.fields import INAR, INMA, Model
+from inma_jax.model.fields import INAR, INMA, Model, Thinned
 from inma_jax.model.innovations.registry import BUILT_IN_LAWS
+from inma_jax.model.windows import BUILT_IN_WINDOWS
 
 Description = dict[str, Any]
 
 ALPHAS = ("alpha10", "alpha01", "alpha11")
-KEYS = {"INMA": ("beta", "innovations", "thinning", "origin"), "INAR": (*ALPHAS, "innovations")}
+_FIELD = ("beta", "innovations", "thinning", "origin")
+KEYS = {"INMA": _FIELD, "INAR": (*ALPHAS, "innovations"), "Thinned": (*_FIELD, "keep")}
 """What the full description of each kind of model holds."""
 
 
 def describe(model: Model) -> Description:
     """The full description. Each number has the fewest digits that give it back exactly."""
-    _name_of(model, {"INMA": INMA, "INAR": INAR}, "model")
+    _name_of(model, {"INMA": INMA, "INAR": INAR, "Thinned": Thinned}, "model")
+    if isinstance(model, Thinned):
+        return describe(model.field) | {"keep": _shortest(model.keep)}
     law = model.innovations
     innovations = {"law": _name_of(law, BUILT_IN_LAWS, "law")}
     innovations |= {name: _shortest(getattr(law, name)) for name in law.parameter_names()}
@@ -57,15 +63,45 @@ def read_model(given: Description, text_hint: str = "") -> tuple[Model, Descript
     if law.batch_shape:
         raise ValueError(f"the innovations make a batch of shape {law.batch_shape}, not one model")
 
-    if "beta" not in given and given.keys() & ALPHAS:
+    if not given.keys() & {"beta", "window"} and given.keys() & ALPHAS:
+        if "keep" in given:
+            raise ValueError("keep thins an INMA field, and this model is an INAR one")
         alphas = numbers(entries.as_table(given, KEYS["INAR"], []), *ALPHAS)
         return INAR(**alphas, innovations=law), {**alphas, "innovations": innovations}
 
-    beta = numbers(entries.as_table(given, ["beta"], KEYS["INMA"][1:]), "beta")["beta"]
+    entries.as_table(given, [], [*KEYS["Thinned"], "window"])
+    if not given.keys() & {"beta", "window"}:
+        raise ValueError("the key 'beta' is missing")
+    if "window" in given:
+        with entries.inside("window"):
+            beta, origin, window = _read_window(given, text_hint)
+        full: Description = {"window": window}
+    else:
+        full = numbers(given, "beta")
+        beta, origin = full["beta"], as_pair("origin", given.get("origin", (0, 0)))
     name = entries.as_choice("thinning", given.get("thinning", "independence"), BUILT_IN_COUPLINGS)
-    origin = as_pair("origin", given.get("origin", (0, 0)))
-    full = {"beta": beta, "innovations": innovations, "thinning": name, "origin": origin}
-    return INMA(beta, law, BUILT_IN_COUPLINGS[name], origin), full
+    full |= {"innovations": innovations, "thinning": name, "origin": origin}
+    field = INMA(beta, law, BUILT_IN_COUPLINGS[name], origin)
+    if "keep" not in given:
+        return field, full
+    full |= numbers(given, "keep")
+    return Thinned(field, full["keep"]), full
+
+
+def _read_window(given: Description, text_hint: str) -> tuple[Array, tuple[int, int], Description]:
+    """The coefficients, the origin and the full description of a window given by family."""
+    if clash := given.keys() & {"beta", "origin"}:
+        raise ValueError(f"it sets beta and the origin, so leave out {min(clash)}")
+    entry = entries.as_table(given["window"], ["kind", "reach", "height", "scale"], [])
+    kind = entries.as_choice("kind", entry["kind"], BUILT_IN_WINDOWS)
+    _, height, scale = (
+        entries.as_numbers(name, entry[name], text_hint) for name in ("reach", "height", "scale")
+    )
+    family = BUILT_IN_WINDOWS[kind](entry["reach"])
+    beta = family.beta(height=height, scale=scale)
+    scale = np.broadcast_to(scale, 2).tolist()
+    full = {"kind": kind, "reach": family.reach, "height": height, "scale": scale}
+    return beta, family.origin, full
 
 
 def _law_name(given: Any) -> str:
@@ -89,6 +125,8 @@ def _name_of(part: Any, built_in: Mapping[str, type], what: str) -> str:
 def _shortest(value: Any) -> Any:
     """Floats that print as 0.4 and not as 0.4000000059604645, yet convert back exactly."""
     array = np.asarray(value)
+    if array.dtype == np.float64:
+        return array.tolist()
     short = np.fromiter((float(str(x)) for x in array.flat), float).reshape(array.shape)
     # Going by way of a double rounds twice, which moves a very few float32 values.
     return np.where(short.astype(array.dtype) == array, short, array).tolist()

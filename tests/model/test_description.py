@@ -20,7 +20,7 @@ from inma_jax.model.innovations.base import Innovations
 
 
 class TwoPoint(Innovations):
-    high: Array
+    high: float
     odds: Array
 
     vector_parameters = ("odds",)

@@ -22,10 +22,11 @@ def run(arguments: Namespace) -> Output:
         inputs.refuse(arguments, (*READING, "counts"), "to a model")
         if max(reach) > _LONGEST_MODEL_LAG:
             raise ValueError(f"--max-lag must be at most {_LONGEST_MODEL_LAG}, but is {reach}")
-        model = inputs.model_of(arguments, arguments.file, any_mean=True)
+        given = inputs.model_of(arguments, arguments.file, any_mean=True)
+        model, words = inputs.stationary(given)
         lags = lag_grid(*reach)
         values = np.asarray(acf(model, lags))
-        output.add(prose(f"The ACF of {model!r}"))
+        output.add(prose(f"The ACF of {words}"), of_stationary_field=model is not given)
     else:
         described = ("beta", "inar", "innovations", "thinning", "origin", *LAW_PARAMETERS)
         inputs.refuse(arguments, described, "to a grid")

@@ -8,9 +8,12 @@ import numpy as np
 from inma_jax.cli import inputs
 from inma_jax.cli.advice import as_flags
 from inma_jax.cli.output import Output, add_fit, prose, table
+from inma_jax.fitting.advice import Tried
 from inma_jax.fitting.approximation import approximate
+from inma_jax.fitting.results import after_trying
 from inma_jax.fitting.status import FitWarning
 from inma_jax.io.model_files import save_model
+from inma_jax.model.innovations.registry import BUILT_IN_LAWS
 from inma_jax.model.lags import half_plane
 from inma_jax.theory.moments import acf
 
@@ -19,7 +22,8 @@ def run(arguments: Namespace) -> Output:
     inputs.check_output(arguments.save, arguments.model)
     of_result = ["thinning", "origin"] + ["innovations"] * (arguments.model is not None)
     of_target = Namespace(**vars(arguments) | dict.fromkeys(of_result))
-    target = inputs.model_of(of_target, arguments.model, any_mean=True)
+    given = inputs.model_of(of_target, arguments.model, any_mean=True)
+    target, words = inputs.stationary(given)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # The output says it instead.
         near = approximate(
@@ -31,8 +35,10 @@ def run(arguments: Namespace) -> Output:
             thinning=inputs.coupling_of(arguments),
             origin=arguments.origin or (0, 0),
         )
+    if arguments.model is None:  # Another --innovations would change the target too.
+        near = after_trying(near, Tried(laws=frozenset(BUILT_IN_LAWS.values())))
     output = Output()
-    output.add(prose(f"Target: {target!r}"))
+    output.add(prose(f"Target: {words}"), of_stationary_field=target is not given)
     add_fit(output, near, as_flags())
     if output.failure:
         return output

@@ -16,12 +16,15 @@ def run(arguments: Namespace) -> Output:
     if not out.lower().endswith(".npy"):
         raise ValueError(f"--out must end in .npy, but is {out!r}")
     inputs.check_output(out, arguments.model)
+    grid = arguments.shape or getattr(model, "shape", None)
+    if grid is None:
+        raise ValueError("give the size of a field, as in --shape 50,50")
     key, replicates = jax.random.key(arguments.seed), arguments.replicates
     try:
-        simulate_to_file(key, model, arguments.shape, out, replicates, burn_in=arguments.burn_in)
+        simulate_to_file(key, model, grid, out, replicates, burn_in=arguments.burn_in)
     except ValueError as error:
         raise ValueError(_for_the_shell(str(error))) from None
-    shape = arguments.shape if replicates is None else (replicates, *arguments.shape)
+    shape = grid if replicates is None else (replicates, *grid)
     output = Output()
     output.add(
         f"Wrote int32 counts of shape {shape} to {out}, with seed {arguments.seed}, from",
@@ -36,5 +39,6 @@ def run(arguments: Namespace) -> Output:
 
 def _for_the_shell(message: str) -> str:
     """The library's advice, with flags in place of Python's names."""
+    message = re.sub(r"^shape (must be .* Thinned)", r"--shape \1", message)
     message = re.sub(r"(?:^|(?<=pass ))burn_in\b", "--burn-in", message)
     return re.sub("; split the key.*", "; write several files, each with its own --seed", message)

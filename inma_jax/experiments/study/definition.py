@@ -42,8 +42,8 @@ def read_study(source: StudySource, seed: int | None = None) -> Study:
 def _read_content(content: dict[str, Any]) -> Study:
     if (version := content.get("format_version", STUDY_FORMAT)) != STUDY_FORMAT:
         raise ValueError(f"format_version is {version!r}, and this inma_jax reads {STUDY_FORMAT}")
-    optional = ["tests", "estimators", "sweep", "level", "title", "format_version"]
-    entries.as_table(content, ["seed", "replicates", "shapes", "models"], optional)
+    optional = ["shapes", "tests", "estimators", "sweep", "level", "title", "format_version"]
+    entries.as_table(content, ["seed", "replicates", "models"], optional)
     seed, replicates = as_int("seed", content["seed"]), as_replicates(content["replicates"])
     entries.as_text("title", content.get("title", "none"))
     level = entries.as_numbers("level", content.get("level", 0.05))
@@ -81,7 +81,8 @@ def _read_kind(content: dict[str, Any]) -> tuple[str, Kind]:
 
 def _read_all_settings(content: dict[str, Any]) -> list[Setting]:
     with entries.inside("shapes"):
-        shapes = [as_shape(shape) for shape in entries.as_list("shapes", content["shapes"])]
+        listed = entries.as_list("shapes", content["shapes"]) if "shapes" in content else []
+        shapes = [as_shape(shape) for shape in listed]
     entries.refuse_repeats("shapes", shapes)
     sweep, models = read_sweep(content.get("sweep", {})), []
     for index, entry in enumerate(entries.as_list("models", content["models"])):
@@ -89,4 +90,9 @@ def _read_all_settings(content: dict[str, Any]) -> list[Setting]:
             models.append(read_settings(entry, f"model {index + 1}", sweep, shapes))
     labels = [settings[0].label for settings in models]
     entries.refuse_repeats("models", labels, "; give each its own label")
+    if unused := set(shapes) - {setting.shape for settings in models for setting in settings}:
+        raise ValueError(
+            f"shapes has {list(min(unused))}, but each model has the grid of its keep; leave out "
+            "shapes"
+        )
     return [setting for settings in models for setting in settings]

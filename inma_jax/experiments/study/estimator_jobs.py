@@ -58,7 +58,7 @@ def _read(entry: Any, setting: Setting, level: float) -> Job:
     entry = {"method": entry} if isinstance(entry, str) else entry
     optional = ["order", "origin", "innovations", "thinning", "max_count"]
     entries.as_table(entry, ["method"], ["label", *optional])
-    truth, spelling = setting.model, setting.spelling
+    truth, spelling = setting.truth, setting.spelling
     given = {
         "order": getattr(truth, "order", (1, 1)),
         "origin": spelling.get("origin", (0, 0)),
@@ -67,6 +67,13 @@ def _read(entry: Any, setting: Setting, level: float) -> Job:
         **entry,
     }
     method = entries.as_choice("method", entry["method"], METHODS)
+    if "window" in spelling:
+        if "order" not in entry:  # The true order could mean hundreds of free coefficients.
+            raise ValueError(
+                "an estimator fits each coefficient on its own, so for a model with a window it "
+                f'needs an order, as in {{method = "{method}", order = [2, 2]}}'
+            )
+        given["origin"] = entry.get("origin", [n // 2 for n in as_pair("order", entry["order"])])
     max_count: int | None
     if "max_count" in entry:
         max_count = as_int("max_count", entry["max_count"], 1)
@@ -100,7 +107,7 @@ def _rehearse(estimator: Estimator, shape: tuple[int, int]) -> None:
 
 def _quantities(model: Model, job: Job) -> dict[str, Any]:
     """The figures to compare, of the true model or of a batch of fitted ones."""
-    estimator, truth = job.procedure, job.setting.model
+    estimator, truth = job.procedure, job.setting.truth
     if not isinstance(truth, INMA):  # No parameter of an INAR field is one of the fit's.
         return dict(sorted(_moments(model).items()))
 
@@ -136,7 +143,7 @@ def _run(key: Array, jobs: Sequence[Job], first: int, count: int) -> list[Tally]
     tally = {status.name.lower(): int(np.sum(statuses == status)) for status in Status}
     usable = (statuses != Status.NON_FINITE) & (statuses != Status.BAD_DATA)
     estimates = _quantities(models, job)
-    for name, truth in _quantities(setting.model, job).items():
+    for name, truth in _quantities(setting.truth, job).items():
         errors = np.asarray(estimates[name], np.float64)[usable] - float(truth)
         tally |= {f"{name} {part}": total for part, total in error_sums.sums(errors).items()}
     return [{"replicates": count, **tally} for _ in jobs]
@@ -150,7 +157,7 @@ def _rows(job: Job, tally: Tally) -> list[Row]:
         **{name: tally.get(name, 0) for name in ("replicates", *_STATUSES)},
     }
     rows = []
-    for name, value in _quantities(job.setting.model, job).items():
+    for name, value in _quantities(job.setting.truth, job).items():
         sums = {part: tally[f"{name} {part}"] for part in error_sums.PARTS}
         truth = float(str(np.asarray(value)[()]))  # The shortest digits: 0.3, not 0.30000001.
         rows.append({**shared, "parameter": name, "truth": truth, **error_sums.summary(sums)})

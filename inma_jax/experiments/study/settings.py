@@ -12,7 +12,7 @@ from jax import Array
 from inma_jax._core import entries
 from inma_jax._core.checks import as_int
 from inma_jax.model.description import ALPHAS, read_model
-from inma_jax.model.fields import Model
+from inma_jax.model.fields import Model, Thinned
 from inma_jax.sampling.engine.boxes import Recipe, prepare
 from inma_jax.sampling.simulation import require_room
 
@@ -33,6 +33,11 @@ class Setting(NamedTuple):
     @property
     def burn_in(self) -> int | None:
         return self.spelling.get("burn_in")
+
+    @property
+    def truth(self) -> Model:
+        """The stationary model, with which estimates are compared."""
+        return self.model.field if isinstance(self.model, Thinned) else self.model
 
     def key(self, seed: int) -> Array:
         """A key from the seed and this setting's content, whatever else the study holds."""
@@ -56,8 +61,11 @@ def read_sweep(sweep: Any) -> dict[str, list[Any]]:
 def read_settings(
     entry: Any, default_label: str, shared: dict[str, list[Any]], shapes: list[tuple[int, int]]
 ) -> list[Setting]:
-    """The settings of one model: each combination of the swept names it uses, on each grid."""
-    keys = ("label", "sweep", "beta", "thinning", "origin", *ALPHAS, "burn_in")
+    """The settings of one model: each combination of the swept names it uses, on each grid.
+
+    A `Thinned` model has one grid, that of its `keep`.
+    """
+    keys = ("label", "sweep", "beta", "window", "thinning", "origin", "keep", *ALPHAS, "burn_in")
     template = dict(entries.as_table(entry, ["innovations"], keys))
     label = entries.as_text("label", template.pop("label", default_label))
     own = read_sweep(template.pop("sweep", {}))
@@ -72,7 +80,9 @@ def read_settings(
         with entries.inside(f"{label!r} at {at}" if point else repr(label)):
             model, spelling = _read_model(_substitute(template, point))
             recipe = prepare(model, spelling.get("burn_in"))
-            for shape in shapes:
+            if not shapes and not isinstance(model, Thinned):
+                raise ValueError("it has no keep to give its grid, so the study needs shapes")
+            for shape in [model.shape] if isinstance(model, Thinned) else shapes:
                 require_one_field(
                     recipe, shape, "A study holds whole fields, so use smaller shapes"
                 )

@@ -10,8 +10,11 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from inma_jax._core.entries import fingerprint
+
 RESULTS_FORMAT = 1
 
+_LONGEST_ENTRY = 30_000
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _NOT_READ_AS_TEXT = re.compile(
     rf"""[=+\-@'\#].*                                   # a formula, an error, or our own mark
@@ -24,7 +27,16 @@ _NOT_READ_AS_TEXT = re.compile(
 
 def as_cell(value: Any) -> Any:
     """Numbers and text as they are, and a list or a table as JSON text."""
-    return json.dumps(value) if isinstance(value, list | tuple | dict) else value
+    if isinstance(value, dict):
+        return json.dumps({key: _abridged(item) for key, item in value.items()})
+    return json.dumps(_abridged(value)) if isinstance(value, list | tuple) else value
+
+
+def _abridged(value: Any) -> Any:
+    """A grid too long for a spreadsheet's cell gives way to a digest that tells it apart."""
+    if len(json.dumps(value)) <= _LONGEST_ENTRY:
+        return value
+    return {"sha256": fingerprint(value).hex()}
 
 
 def table_bytes(columns: Sequence[str], rows: Iterable[dict[str, Any]]) -> bytes:
