@@ -39,7 +39,7 @@ _DATA, _MODEL = COLOURS[0], COLOURS[1]
 _MISSING = "0.72"
 _MOST_BARS = 40
 _MOST_LISTED_COEFFICIENTS = 36
-_LINE_INCHES = 0.16
+_LINE_INCHES = 0.17
 
 
 def __dir__() -> list[str]:
@@ -126,10 +126,12 @@ def draw_report(
         f"Status {Status(int(fit.status)).name}.",
         *[f"β by rows: {'  |  '.join(rows)}"] * (model.beta.size <= _MOST_LISTED_COEFFICIENTS),
     ]
-    wrapped = [textwrap.wrap(line, int(13 * width), subsequent_indent="    ") for line in lines]
+    wrapped = [
+        textwrap.wrap(line, int(13 * (width - 1)), subsequent_indent="    ") for line in lines
+    ]
     # The text takes the height that it needs, and the panels share the rest.
     inches = _LINE_INCHES * sum(map(len, wrapped))
-    panel = max((height - inches) / 3 - 0.8, 0.5)
+    panel = max((height - inches) / 3 - 0.95, 0.5)
     layout = figure.add_gridspec(4, 2, height_ratios=[inches, panel, panel, panel])
     top = figure.add_subplot(layout[0, :])
     top.set_axis_off()

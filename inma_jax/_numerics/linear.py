@@ -47,15 +47,19 @@ def solve_symmetric(matrix: Array, vector: Array) -> tuple[Array, Array]:
 def generalised_inverse(matrix: Array) -> tuple[Array, Array]:
     """The inverse on a largest set of independent columns of a symmetric matrix, and that set.
 
-    A column is dependent where the earlier ones explain it to within rounding. Its row and
+    A column is dependent where the chosen ones explain it to within rounding. Its row and
     column of the result are 0.
     """
     size = len(matrix)
     negligible = _RANK_TOLERANCE * jnp.finfo(matrix.dtype).eps * jnp.abs(jnp.diagonal(matrix))
 
-    def sweep(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def sweep(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         table, independent = state
-        is_k, usable = jnp.arange(size) == k, ~(jnp.abs(table[k, k]) <= negligible[k])
+        left = jnp.abs(jnp.diagonal(table))
+        candidates = ~independent & ~(left <= negligible)
+        # The largest goes first, since a small pivot magnifies rounding into a false rank.
+        k = jnp.argmax(jnp.where(candidates, left, -1))
+        is_k, usable = jnp.arange(size) == k, candidates.any()
         column, pivot = jnp.where(is_k, -1, table[k]), jnp.where(usable, table[k, k], 1)
         rest = jnp.where(is_k[:, None] | is_k[None], 0, table)
         swept = rest - column[:, None] * column[None] / pivot

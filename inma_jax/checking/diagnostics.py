@@ -54,7 +54,7 @@ def diagnose(
 
     >>> x = inma.datasets.yeast()
     >>> inma.diagnose(jax.random.key(0), inma.fit(x, origin=(1, 0)), x).verdict
-    'The model fits: no check rejects it at the 5% level.'
+    'The model is in doubt: the check of zeros rejects it at the 5% level, and none at 1%.'
     """
     result, _ = diagnosis_and_refits(key, fit, x, replicates, lag, max_count, progress)
     if not is_traced(result):

@@ -4,12 +4,13 @@ import numpy as np
 
 from inma_jax.checking.measures import Measures
 from inma_jax.checking.trend import describe_trend
-from inma_jax.fitting.advice import Advice, Remark, other_corner, other_order, use_law
+from inma_jax.fitting.advice import Advice, Remark, applicable, other_corner, other_order, use_law
 from inma_jax.fitting.estimation import Outcome
 from inma_jax.model.innovations.binomial import Binomial
 from inma_jax.model.innovations.negative_binomial import NegativeBinomial
-from inma_jax.model.innovations.poisson import Poisson
 from inma_jax.model.innovations.zero_inflated import ZeroInflatedPoisson
+
+_BROAD_EXCESS = 0.5
 
 
 def misfits(
@@ -21,11 +22,15 @@ def misfits(
     """
     wider, emptier = bool(seen.dispersion > 0), bool(seen.zeros > 0)
     (k, l), excess = lags[abs(gaps).argmax()].tolist(), gaps[abs(gaps).argmax()] > 0
+    # A trend raises the correlation at all lags. What is left at only a few can mimic a trend.
+    local = "correlation" in rejected and np.median(gaps) < _BROAD_EXCESS
+    trend = (
+        "There may be a trend, though correlation that is left over can mimic one"
+        if local
+        else "There is a trend, which this model cannot express and which inflates the coefficients"
+    )
     remarks = {
-        "trend": Remark(
-            "There is a trend, which this model cannot express and which inflates the "
-            f"coefficients: {describe_trend(seen.trend)}"
-        ),
+        "trend": Remark(f"{trend}: {describe_trend(seen.trend)}"),
         "dispersion": Remark(
             f"The counts vary {'more' if wider else 'less'} than the model's",
             _laws(outcome, *((NegativeBinomial, ZeroInflatedPoisson) if wider else (Binomial,))),
@@ -37,14 +42,15 @@ def misfits(
         "correlation": Remark(
             f"Correlation is left over, most at lag {(k, l)}, where the data have "
             f"{'more' if excess else 'less'} than the model",
-            () if "trend" in rejected else _windows(outcome, lags, gaps),
+            _windows(outcome, lags, gaps) if local or "trend" not in rejected else (),
         ),
     }
-    return [
+    found = [
         Remark(f"{text} (p = {rejected[name]:.3f}).", advice)
         for name, (text, advice) in remarks.items()
         if name in rejected
     ]
+    return applicable(found, outcome.problem.family)
 
 
 def _laws(outcome: Outcome, *laws: type) -> tuple[Advice, ...]:
@@ -58,9 +64,7 @@ def _laws_for_zeros(outcome: Outcome, emptier: bool) -> tuple[Advice, ...]:
     own = outcome.problem.family.law.kind
     if emptier:
         return _laws(outcome, ZeroInflatedPoisson)
-    if own is ZeroInflatedPoisson:
-        return _laws(outcome, NegativeBinomial)
-    return _laws(outcome, Binomial) if own is Poisson else ()
+    return _laws(outcome, NegativeBinomial) if own is ZeroInflatedPoisson else ()
 
 
 def _windows(outcome: Outcome, lags: np.ndarray, gaps: np.ndarray) -> tuple[Advice, ...]:

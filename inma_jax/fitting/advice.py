@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from inma_jax.fitting.family.family import Family
 from inma_jax.model.couplings import Coupling
 from inma_jax.model.fields import INMA
 from inma_jax.model.innovations.base import Innovations
@@ -58,6 +59,24 @@ def sentences(
         said.append(f"{remark.text} {say(advice)}".strip() if advice and is_new else remark.text)
         given.append(advice and advice.options)
     return said
+
+
+def applicable(remarks: Iterable[Remark], family: Family) -> list[Remark]:
+    """Without the advice that cannot be taken while the fit's other options stay."""
+    window, law = family.window, family.law
+
+    def fits(options: dict[str, Any]) -> bool:
+        kind, thinning = options.get("innovations", law.kind), options.get("thinning")
+        if kind is not law.kind and set(law.held) - {"mean"}:
+            return False
+        bounded = np.isfinite((thinning or window.thinning).capacity())
+        if bounded and kind.multiplicative and window.size:
+            return False
+        moves = options.get("origin", window.origin) != window.origin
+        shrinks = np.less(options.get("order", window.order), window.order).any()
+        return not (window.has_own_choices and (moves or shrinks or (thinning and bounded)))
+
+    return [Remark(text, tuple(a for a in advice if fits(a.options))) for text, advice in remarks]
 
 
 def use_law(law: type[Innovations]) -> Advice:

@@ -8,6 +8,7 @@ from inma_jax.data.lattice import is_staggered
 from inma_jax.fitting.advice import (
     Advice,
     Remark,
+    applicable,
     other_corner,
     other_order,
     use_coupling,
@@ -17,7 +18,7 @@ from inma_jax.fitting.estimation import Outcome
 from inma_jax.fitting.family.free_window import coefficient_name
 from inma_jax.fitting.rivals import Rivals
 from inma_jax.fitting.status import Status, succeeded
-from inma_jax.model.couplings import Independence, Nested, Spread
+from inma_jax.model.couplings import Independence, Spread
 from inma_jax.model.innovations.binomial import Binomial
 from inma_jax.model.innovations.negative_binomial import NegativeBinomial
 from inma_jax.model.innovations.poisson import Poisson
@@ -37,7 +38,8 @@ def explain(outcome: Outcome) -> list[Remark]:
         solved &= outcome.problem.family.window.size == len(outcome.moments.lags)
         return [Remark(f"The {'moment equations are solved' if solved else 'optimum is reached'}.")]
     if status == Status.CONSTRAINED:
-        return [Remark("This is the best admissible model."), *_limits(outcome)]
+        limits = applicable(_limits(outcome), outcome.problem.family)
+        return [Remark("This is the best admissible model."), *limits]
     if status == Status.STEP_LIMIT:
         steps = 10 * outcome.problem.controls.step_limit()
         text = (
@@ -51,7 +53,7 @@ def explain(outcome: Outcome) -> list[Remark]:
             "with any fixed values may exclude these counts, or the optimiser may have diverged."
         )
         return [Remark(text)]
-    return [_bad_data(outcome)]
+    return applicable([_bad_data(outcome)], outcome.problem.family)
 
 
 def doubts(outcome: Outcome, rivals: Rivals | None) -> list[str]:
@@ -158,9 +160,10 @@ def _correlations(outcome: Outcome) -> list[Remark]:
     if asked < 0:
         spread = (use_coupling(Spread(), Binomial),) * bool(moments.variance < moments.mean)
         return [*said, Remark(f"{text} The model has no negative correlation.", turn + spread)]
+    if window.has_own_choices and gaps[worst] < 0:
+        return [*said, Remark(f"{text} The fixed coefficients may be too large.")]
     larger = other_order(model, np.add(model.order, np.sign(model.order)), outcome.shape)
-    nested = (use_coupling(Nested()),) * (window.thinning == Independence())
-    return [*said, Remark(f"{text} No model of this order gives them all.", larger + nested)]
+    return [*said, Remark(f"{text} No model of this order gives them all.", larger)]
 
 
 def _moments(outcome: Outcome) -> Remark:

@@ -22,13 +22,15 @@ from inma_jax.cli import inputs
 from inma_jax.cli.advice import as_flags
 from inma_jax.cli.options import numbers
 from inma_jax.cli.output import Output, add_fit, decimals, prose, table
+from inma_jax.data.grids import as_pooled_grids
 from inma_jax.data.sample_moments import sample_acf
 from inma_jax.dependence import dependence_test
 from inma_jax.fitting import grid_fits
-from inma_jax.fitting.advice import best_advice, sentences
+from inma_jax.fitting.advice import Tried, best_advice, sentences
 from inma_jax.fitting.estimators import METHODS
-from inma_jax.fitting.results import Fit, doubts_about, outcome_of, tried_by
+from inma_jax.fitting.results import Fit, after_trying, doubts_about, outcome_of, tried_by
 from inma_jax.fitting.selection import select
+from inma_jax.fitting.shortlists import suited_corner
 from inma_jax.fitting.status import FitWarning, succeeded
 from inma_jax.io.model_files import save_model
 from inma_jax.model.lags import half_plane
@@ -149,7 +151,9 @@ def _fitted(output: Output, x: np.ndarray, arguments: Namespace) -> Fit:
             "correlation; --origin overrides this."
         )
     output.add(prose(said), method=method)
-    return fit
+    # The other corner is no advice where it faces the weaker diagonal.
+    (a, b), suited = fit.model.origin, suited_corner(as_pooled_grids(x, False), order)
+    return after_trying(fit, Tried(corners=((a == 0) == (b == 0)) == (suited == (0, 0))))
 
 
 def _selected(output: Output, key: jax.Array, x: np.ndarray, arguments: Namespace) -> Fit:

@@ -58,5 +58,12 @@ class Window(Node):
         return self.order[0] + 1, self.order[1] + 1
 
     @property
+    def has_own_choices(self) -> bool:
+        """Whether the user has held or freed a coefficient, by its position."""
+        held_by_default = np.zeros(self.shape, bool)
+        held_by_default[self.origin] = np.isinf(self.thinning.capacity())
+        return bool((self.estimated() == held_by_default).any())
+
+    @property
     def has_corner_origin(self) -> bool:
         return all(at in (0, q) for at, q in zip(self.origin, self.order, strict=True))
