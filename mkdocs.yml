@@ -76,13 +76,12 @@ plugins:
               warn_missing_types: false
               # Arguments may share a line, as in "row, col". tests/test_manual.py checks the names.
               warn_unknown_params: false
-            # The last two take types that are not public.
-            filters: ["!^_", "!^(panjer|taylor)$"]
             line_length: 80
             members_order: source
             merge_init_into_class: true
             separate_signature: true
             show_bases: false
+            show_if_no_docstring: true
             show_root_full_path: false
             show_root_heading: true
             show_source: false

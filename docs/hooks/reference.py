@@ -1,6 +1,8 @@
 """Makes the reference from ``inma_jax.__all__``: a page for each folder, and an index."""
 
+import enum
 import inspect
+import json
 from typing import NamedTuple
 
 import inma_jax as inma
@@ -20,6 +22,8 @@ TITLES = {
     "experiments": "Experiments",
     "plot": "Pictures",
 }
+# These take types that are not public.
+HIDDEN_MEMBERS = {"panjer", "taylor"}
 
 
 class Entry(NamedTuple):
@@ -45,9 +49,13 @@ def public_entries():
 
 
 def sections():
-    """Each folder's public names: the functions, and then the classes."""
+    """Each folder's public names: the functions by name, and then the classes by module."""
+
+    def place(entry):
+        return (1, entry.path) if inspect.isclass(entry.value) else (0, entry.name)
+
     found = {folder: [] for folder in TITLES}
-    for entry in sorted(public_entries(), key=lambda entry: inspect.isclass(entry.value)):
+    for entry in sorted(public_entries(), key=place):
         found.setdefault(entry.path.split(".")[1], []).append(entry)
     return {folder: entries for folder, entries in found.items() if entries}
 
@@ -56,26 +64,31 @@ def title(folder):
     return TITLES.get(folder, folder.replace("_", " ").capitalize())
 
 
-def inherited(value):
-    """The members that a class takes from bases with no entry of their own."""
-    bases = [
-        base
-        for base in getattr(value, "__mro__", ())[1:]
-        if base.__module__.startswith("inma_jax.")
-        and not base.__module__.startswith("inma_jax._")
-        and base.__name__ not in inma.__all__
-    ]
-    names = {name for base in bases for name in [*vars(base), *inspect.get_annotations(base)]}
-    return sorted(name for name in names if not name.startswith("_"))
+def members(value):
+    """A class's fields and documented members, with those of bases that have no entry."""
+    names = []
+    for owner in getattr(value, "__mro__", ()):
+        unlisted = owner.__name__ not in inma.__all__ and "._core." not in owner.__module__
+        if owner is value or (unlisted and owner.__module__.startswith("inma_jax.")):
+            names += inspect.get_annotations(owner)
+            names += [name for name, part in vars(owner).items() if is_documented(part)]
+    return [name for name in dict.fromkeys(names) if name[0] != "_" and name not in HIDDEN_MEMBERS]
 
 
-def folder_page(folder, entries):
-    parts = [
-        f"::: {entry.path}\n    options:\n      heading: inma.{entry.name}\n"
-        f"      toc_label: {entry.name}\n      inherited_members: {inherited(entry.value)}"
-        for entry in entries
-    ]
-    return "\n\n".join([f"# {title(folder)}", *parts])
+def is_documented(part):
+    # Methods and properties are descriptors. A plain constant has only its type's docstring.
+    return isinstance(part, enum.Enum) or (hasattr(part, "__get__") and bool(part.__doc__))
+
+
+def directive(entry):
+    names = members(entry.value) or False
+    options = {
+        "heading": f"inma.{entry.name}",
+        "toc_label": entry.name,
+        "members": names,
+        "inherited_members": names,
+    }
+    return f"::: {entry.path}\n    options: {json.dumps(options)}"
 
 
 def index():
@@ -96,7 +109,7 @@ def on_files(files, config):
     from mkdocs.structure.files import File
 
     for folder, entries in sections().items():
-        page = folder_page(folder, entries)
+        page = "\n\n".join([f"# {title(folder)}", *map(directive, entries)])
         files.append(File.generated(config, f"reference/{folder}.md", content=page))
 
 
