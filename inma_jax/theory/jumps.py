@@ -183,5 +183,6 @@ def _reversible_means(parts: Any, reach: Array, weights: Partial) -> Array:
 
 @_reversible_means.defjvp
 def _reversible_means_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    slopes = _means(*primals, phi=_phi_slopes)
+    parts, reach, weights = primals
+    slopes = _means(parts, reach, weights, _phi_slopes)
     return _reversible_means(*primals), slopes @ ravel_pytree(tangents[0])[0]
