@@ -60,7 +60,8 @@ markdown_extensions:
       generic: true
       inline_syntax: [dollar]
       block_syntax: [dollar]
-  - pymdownx.highlight
+  - pymdownx.highlight:
+      pygments_lang_class: true
   - pymdownx.superfences
 
 plugins:
@@ -78,7 +79,6 @@ plugins:
               warn_unknown_params: false
             line_length: 80
             members_order: source
-            merge_init_into_class: true
             separate_signature: true
             show_bases: false
             show_if_no_docstring: true

@@ -1,5 +1,6 @@
 """Makes the reference from ``inma_jax.__all__``: a page for each folder, and an index."""
 
+import dataclasses
 import enum
 import inspect
 import json
@@ -82,9 +83,12 @@ def is_documented(part):
 
 def directive(entry):
     names = members(entry.value) or False
+    # A plain dataclass is a result, which users get and do not construct.
+    is_result = dataclasses.is_dataclass(entry.value) and entry.value.__dataclass_params__.init
     options = {
         "heading": f"inma.{entry.name}",
         "toc_label": entry.name,
+        "merge_init_into_class": not is_result,
         "members": names,
         "inherited_members": names,
     }
