@@ -36,6 +36,26 @@ def numpy_fields(rng, beta, innovations, thinning, shape, replicates):
     return fields
 
 
+def numpy_thinned(rng, beta, innovations, keep, replicates, sparse):
+    """A `Thinned` field under independence; if `sparse`, with no draws for innovations of 0."""
+    if not sparse:
+        fields = numpy_fields(rng, beta, innovations, "Independence", keep.shape, replicates)
+        return rng.binomial(fields, keep)
+    (rows, columns), (q1, q2) = keep.shape, np.subtract(beta.shape, 1)
+    fields = np.zeros((replicates, rows, columns), np.int32)
+    step = max(CHUNK_CELLS // keep.size, 1)
+    for first in range(0, replicates, step):
+        part = fields[first : first + step]
+        pool = innovations(rng, (len(part), rows + q1, columns + q2))
+        occupied = pool > 0
+        for (a, b), p in np.ndenumerate(beta):
+            seen = np.s_[:, q1 - a : q1 - a + rows, q2 - b : q2 - b + columns]
+            at = np.flatnonzero(occupied[seen])
+            trials = pool[seen].ravel()[at]
+            part.ravel()[at] += trials if p == 1 else rng.binomial(trials, p)
+    return rng.binomial(fields, keep)
+
+
 @numba.njit(parallel=True)
 def numba_fields(beta, mean, rows, columns, replicates):
     q1, q2 = beta.shape[0] - 1, beta.shape[1] - 1

@@ -10,6 +10,7 @@ from scipy import signal, stats
 
 import inma_jax as inma
 from inma_jax.sampling.engine.alias import build_rows, look_up
+from inma_jax.sampling.engine.digits import Digit
 from inma_jax.sampling.engine.plan import Method, as_float64, make_plan
 from inma_jax.sampling.engine.sources import SOURCES
 from inma_jax.sampling.engine.words import philox
@@ -105,3 +106,31 @@ def test_every_draw_is_within_the_bound(law, reference):
             shift, digit = thinning_row(source, source.binomials(place), stage, n >> 5 * place & 31)
             first, drawn = first + shift, signal.fftconvolve(drawn, digit)
         assert distance(first, drawn, stats.binom(n, beta[stage])) < BOUND
+
+
+@jax.jit
+def digit_tables(model):
+    plan = make_plan(model)
+    with jax.enable_x64(True):
+        rates = plan.pools.rates(as_float64(model).beta.ravel())
+        return plan, plan.digits.build(rates, 2**21)
+
+
+@pytest.mark.parametrize("mean", [0.001, 1.75, 17, 62, 3000, 255_000])
+def test_every_pool_of_a_wide_window_is_within_the_bound(mean):
+    beta = np.repeat(np.append(BETA, [1, 0]), [4, 4, 1, 2, 3, 5, 1, 29]).astype(np.float32)
+    plan, table = jax.device_get(digit_tables(inma.INMA(beta.reshape(7, 7), inma.Poisson(mean))))
+    members, most = plan.pools.members[: plan.pools.used], int(plan.most_thinned)
+    assert sorted(members[members >= 0]) == list(range(20))
+    assert len(members) == 8
+    assert stats.poisson(4 * mean).sf(most) < 1e-8
+    digits = [Digit(*parts) for parts in plan.digits.tables[: plan.digits.used]]
+    for pool, positions in enumerate(members):
+        (rate,) = set(beta[positions[positions >= 0]].tolist())
+        for n in (0, 1, most // 3, max(most // 64 * 64 - 1, 0), most):
+            first, drawn = 0, np.ones(1)
+            for digit in (digit for digit in digits if digit.pool == pool):
+                start = digit.start(row := digit.row(n))
+                first += int(digit.lowest(row))
+                drawn = signal.fftconvolve(drawn, row_law(table[start : start + 2**digit.bits]))
+            assert distance(first, drawn, stats.binom(n, rate)) < BOUND

@@ -101,9 +101,7 @@ def _draw_field(
             diagonal = min(shape[1:]) + recipe.burn_in.room
             block = (even_share(shape[0], cells // 4 // diagonal), *shape[1:])
         elif is_wide(model):
-            # The margin costs little beside the pools' draws, and so does not count.
-            cells = min(cells, block_cells() // _WIDE_SHRINK)
-            draw, block = wide_sampler(model, plan, method), _block_shape(shape, (0, 0), cells)
+            draw, block = wide_sampler(model, plan, method), _wide_block(shape, model.order, cells)
         else:
             draw, block = inma_sampler(model, plan, method), _block_shape(shape, model.order, cells)
         return _in_blocks(draw, Cells(seed, start, shape), block)
@@ -148,6 +146,13 @@ def _block_shape(shape: Shape, order: tuple[int, int], cells: int) -> Shape:
     padded = width + order[1] + WORDS_PER_COUNTER - 1
     height = even_share(rows, max(cells // padded, height))
     return even_share(replicates, cells // ((height + order[0]) * padded)), height, width
+
+
+def _wide_block(shape: Shape, order: tuple[int, int], cells: int) -> Shape:
+    # The margin takes little time beside the pools' draws, so only its memory counts.
+    most, height, width = _block_shape(shape, (0, 0), min(cells, block_cells() // _WIDE_SHRINK))
+    room = block_cells() // ((height + order[0]) * (width + order[1]))
+    return even_share(shape[0], min(most, room)), height, width
 
 
 def _in_blocks(draw: Callable[[Cells], Array], box: Cells, block: Shape) -> Array:

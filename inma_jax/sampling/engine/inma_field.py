@@ -10,7 +10,7 @@ from inma_jax._core import loops
 from inma_jax.model.fields import INMA
 from inma_jax.sampling.engine.plan import Method, Plan, as_float64
 from inma_jax.sampling.engine.sources import SOURCES
-from inma_jax.sampling.engine.words import WORDS_PER_COUNTER, Cells
+from inma_jax.sampling.engine.words import Cells
 
 
 def inma_sampler(model: INMA, plan: Plan, method: Method) -> Callable[[Cells], Array]:
@@ -24,9 +24,7 @@ def inma_sampler(model: INMA, plan: Plan, method: Method) -> Callable[[Cells], A
     q1, q2 = model.order
 
     def draw(box: Cells) -> Array:
-        replicates, rows, columns = box.shape
-        padded = columns + q2 + -(columns + q2) % WORDS_PER_COUNTER
-        cells = box._replace(shape=(replicates, rows + q1, padded))
+        cells = box.grown(model.order)
 
         def seen_from(position: Array, counts: Array) -> Array:
             corner = jnp.int32(0), q1 - position // (q2 + 1), q2 - position % (q2 + 1)

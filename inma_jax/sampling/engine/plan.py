@@ -12,7 +12,8 @@ from jax import Array, lax
 from inma_jax._core import loops
 from inma_jax._numerics.taylor import tail_bound
 from inma_jax.model.fields import INAR, INMA
-from inma_jax.sampling.engine.pools import Digits, Pools, is_wide, table_capacity
+from inma_jax.sampling.engine.digits import Digits
+from inma_jax.sampling.engine.pools import Pools, is_wide
 
 Field = TypeVar("Field", bound=INMA | INAR)
 
@@ -32,6 +33,9 @@ class Method(enum.IntEnum):
 
 
 COUNT_LIMITS = {Method.TABLE: 2**8, Method.DIGITS: 2**20}
+# For a wide window these two draw alike, and differ in the entries that they have room for: so
+# many for each position, and so many in all.
+_WIDE_ROOM = {Method.TABLE: (2**13, 2**23), Method.DIGITS: (2**17, 2**25)}
 
 
 class Plan(NamedTuple):
@@ -52,8 +56,13 @@ class Plan(NamedTuple):
 
 
 def methods_for(model: INMA | INAR) -> list[Method]:
-    """Those that a plan may choose, which are numbered consecutively up to NONE."""
+    """Those that a traced model compiles. The first also stands in for any before it."""
     return [*([] if is_wide(model) else [Method.TABLE]), Method.DIGITS, Method.REJECTION]
+
+
+def wide_capacity(model: INMA, method: Method) -> int:
+    each, in_all = _WIDE_ROOM[method]
+    return min(model.beta.size * each, in_all)
 
 
 @jax.jit
@@ -96,9 +105,9 @@ def _plan_pools(model: INMA) -> tuple[Array, Array, Pools, Digits]:
     beta, law, limit = model.beta.ravel(), model.innovations, COUNT_LIMITS[Method.DIGITS]
     pools = Pools.of(beta, law.mean)
     most = _upper_bound(lambda t: jnp.maximum(pools.largest, 1) * law.cgf(t), TABLE_TAIL)
-    digits = Digits.of(pools, beta, jnp.minimum(most, limit - 1).astype(jnp.int32))
-    tabled = (most < limit) & (digits.entries <= table_capacity(beta.size))
-    return jnp.where(tabled, int(Method.DIGITS), int(Method.REJECTION)), most, pools, digits
+    digits = Digits.of(pools.rates(beta), jnp.minimum(most, limit - 1).astype(jnp.int32))
+    method = sum((digits.entries > wide_capacity(model, m)).astype(jnp.int32) for m in _WIDE_ROOM)
+    return jnp.where(most < limit, method, int(Method.REJECTION)), most, pools, digits
 
 
 def _largest_inma_count(model: INMA) -> Array:

@@ -43,7 +43,7 @@ class Binomials(NamedTuple):
         centre = (trials.astype(jnp.float32) * rate.astype(jnp.float32)).astype(jnp.int32)
         return jnp.maximum(jnp.minimum(centre - width // 2, trials - width) + 1, 0)
 
-    def draw(self, table: Array, stage: Any, rate: Array, row: Array, words: Array) -> Array:
+    def draw(self, table: Array, stage: Array, rate: Array, row: Array, words: Array) -> Array:
         return self.lowest(row, rate) + look_up(table, self.start(stage, row), self.bits, words)
 
     def start(self, stage: Array, row: Array) -> Array:

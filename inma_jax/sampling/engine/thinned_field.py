@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from inma_jax.sampling.engine.binomial import draw_binomials
-from inma_jax.sampling.engine.words import Cells
+from inma_jax.sampling.engine.words import Cells, by_replicate
 
 _STREAM = np.uint32(2**31)
 
@@ -23,9 +23,9 @@ def kept_sampler(keep: Array, fields: Array, start: Array) -> Callable[[Cells], 
         s, t = (box.start[axis] + lax.iota(jnp.int32, box.shape[axis]) for axis in (1, 2))
         prob = jnp.where(valid, keep.at[s[:, None], t[None]].get(mode="clip"), 0)
         with jax.enable_x64(True):
-            trials = jnp.maximum(counts, 0).astype(float).ravel()
-            prob = jnp.broadcast_to(prob.astype(float), box.shape).ravel()
-            kept = draw_binomials(box, _STREAM, trials, prob).reshape(box.shape)
+            trials = jnp.moveaxis(jnp.maximum(counts, 0), 0, -1).astype(float)
+            prob = jnp.broadcast_to(prob.astype(float)[..., None], trials.shape)
+            kept = by_replicate(box, draw_binomials(box, _STREAM, trials.ravel(), prob.ravel()))
         return jnp.where(valid & (counts >= 0), kept, -1)
 
     return draw

@@ -1,6 +1,10 @@
-"""A box of a field with a wide window: draw the innovations, pool them, and thin each pool."""
+"""A box of a field with a wide window: draw the innovations, pool them, and thin each pool.
+
+A block is held by row, column and then replicate, so that even a narrow grid has long runs to add.
+"""
 
 import functools
+import math
 from collections.abc import Callable
 
 import jax
@@ -9,106 +13,104 @@ from jax import Array, lax
 
 from inma_jax._core import loops
 from inma_jax.model.fields import INMA
-from inma_jax.sampling.engine.alias import build_rows
-from inma_jax.sampling.engine.binomial import STREAMS_A_DRAW, draw_binomials, log_factorial
-from inma_jax.sampling.engine.plan import Method, Plan, as_float64
-from inma_jax.sampling.engine.pools import LEAST_BITS, Digits, table_capacity
+from inma_jax.sampling.engine.alias import look_up
+from inma_jax.sampling.engine.binomial import STREAMS_A_DRAW, draw_binomials
+from inma_jax.sampling.engine.digits import Digit
+from inma_jax.sampling.engine.plan import Method, Plan, as_float64, wide_capacity
 from inma_jax.sampling.engine.rejection import HugeCounts
-from inma_jax.sampling.engine.tables import Binomials, LargeInnovations
-from inma_jax.sampling.engine.words import WORDS_PER_COUNTER, Cells, own_kernel, words_by_cell
+from inma_jax.sampling.engine.tables import LargeInnovations
+from inma_jax.sampling.engine.words import (
+    WORDS_PER_COUNTER,
+    Cells,
+    by_replicate,
+    own_kernel,
+    words_by_cell,
+)
 
-_CHUNK = 2**13
 _FIRST_STREAM = 2**30
 
 
 def wide_sampler(model: INMA, plan: Plan, method: Method) -> Callable[[Cells], Array]:
     """Build the tables, and return the function that draws the counts of a box."""
+    sampler = _by_rejection if method == Method.REJECTION else _by_tables
+    with jax.enable_x64(True):
+        return sampler(as_float64(model), plan, method)
+
+
+def _by_tables(model: INMA, plan: Plan, method: Method) -> Callable[[Cells], Array]:
     pools, digits = plan.pools, plan.digits
     assert pools is not None and digits is not None
-    with jax.enable_x64(True):
-        exact = as_float64(model)
-        rates = pools.rates(exact.beta.ravel())
-        source: HugeCounts | LargeInnovations
-        if method == Method.REJECTION:
-            source = HugeCounts(exact.innovations, rates, pools.used, plan)
-        else:
-            source = LargeInnovations(exact.innovations, plan)
-            table, rates = build_digit_tables(digits, rates), rates.astype(jnp.float32)
-    q1, q2 = model.order
+    source = LargeInnovations(model.innovations, plan)
+    table = digits.build(pools.rates(model.beta.ravel()), wide_capacity(model, method))
 
     def draw(box: Cells) -> Array:
-        replicates, rows, columns = box.shape
-        padded = columns + q2 + -(columns + q2) % WORDS_PER_COUNTER
-        cells = box._replace(shape=(replicates, rows + q1, padded))
-        innovations = source.innovations(cells).reshape(cells.shape)
-        # With the replicates innermost, even a narrow grid has long runs to add up.
-        innovations = jnp.moveaxis(innovations, 0, -1).reshape(rows + q1, -1)
-        size = rows, columns * replicates
+        innovations = _around(box, model.order, source.innovations)
 
-        def pooled(innovations: Array, positions: Array) -> Array:
-            def seen_from(position: Array) -> Array:
-                corner = q1 - position // (q2 + 1), (q2 - position % (q2 + 1)) * replicates
-                seen = lax.dynamic_slice(innovations, corner, size, allow_negative_indices=False)
-                return jnp.where(position >= 0, seen, 0)
-
-            return functools.reduce(jnp.add, map(seen_from, positions))
-
-        def by_replicate(field: Array) -> Array:
-            return jnp.moveaxis(field.reshape(rows, columns, replicates), -1, 0)
-
-        def add_pool(pool: Array, field: Array) -> Array:
-            with jax.enable_x64(True):  # A pool may pass int32 where no cell does.
-                trials = by_replicate(pooled(innovations.astype(float), pools.members[pool]))
-                stream = (_FIRST_STREAM + STREAMS_A_DRAW * pool).astype(jnp.uint32)
-                return field + draw_binomials(box, stream, trials.ravel(), rates[pool])
+        def rows_of(digit: Digit, innovations: Array, positions: Array, most: Array) -> Array:
+            return digit.row(jnp.minimum(_pooled(box, model.order, innovations, positions), most))
 
         def add_digits(step: Array, field: Array) -> Array:
-            words = words_by_cell(box, _FIRST_STREAM + step).reshape(-1, WORDS_PER_COUNTER)
+            words = words_by_cell(box, _FIRST_STREAM + step)
+
+            def add_digit(number: Array, field: Array) -> Array:
+                digit, lane = digits.digit(number), number - first
+                members = pools.members[digit.pool]
+                rows = own_kernel(rows_of, digit, innovations, members, plan.most_thinned).ravel()
+                columns = own_kernel(_columns, table, digit, rows, words, lane)
+                return field + digit.lowest(rows) + columns
+
             first = step * WORDS_PER_COUNTER
-
-            def add_digit(at: Array, field: Array) -> Array:
-                pool, shift, mask, bits, offset = (x[at] for x in digits[:5])
-                count = own_kernel(pooled, innovations, pools.members[pool]).ravel()
-                digit = jnp.minimum(count, plan.most_thinned) >> shift & mask
-                word = lax.dynamic_index_in_dim(
-                    words, at - first, 1, False, allow_negative_indices=False
-                )
-                binomials = Binomials(offset, 0, 0, 1 << shift, bits)
-                return field + binomials.draw(table, 0, rates[pool], digit, word)
-
             last = jnp.minimum(first + WORDS_PER_COUNTER, digits.used)
             return loops.fori_loop(first, last, add_digit, field)
 
-        empty = jnp.zeros(rows * columns * replicates, jnp.int32)
-        if method == Method.REJECTION:  # A law with no `draw` of its own gives -1.
-            field = loops.fori_loop(jnp.int32(0), pools.used, add_pool, empty).reshape(box.shape)
-            return jnp.where(jnp.any(innovations < 0), -1, field)
         steps = -(-digits.used // WORDS_PER_COUNTER)
-        return by_replicate(loops.fori_loop(jnp.int32(0), steps, add_digits, empty))
+        empty = jnp.zeros(math.prod(box.shape), jnp.int32)
+        return by_replicate(box, loops.fori_loop(jnp.int32(0), steps, add_digits, empty))
 
     return draw
 
 
-def build_digit_tables(digits: Digits, rates: Array) -> Array:
-    """The alias rows that `digits` lays out, a chunk at a time. Needs x64."""
-    log_rates, log_rests = jnp.log(rates), jnp.log1p(-rates)
+def _by_rejection(model: INMA, plan: Plan, _: Method) -> Callable[[Cells], Array]:
+    pools = plan.pools
+    assert pools is not None
+    rates = pools.rates(model.beta.ravel())
+    source = HugeCounts(model.innovations, rates, pools.used, plan)
 
-    def write(step: Array, table: Array) -> Array:
-        # No row is narrower than one line of `index`, so a line lies in one row of one table.
-        index = step * _CHUNK + lax.iota(jnp.int32, _CHUNK).reshape(-1, 1 << LEAST_BITS)
-        line = index[:, :1]
-        at = jnp.minimum(jnp.searchsorted(digits.offset, line, side="right"), digits.used) - 1
-        pool, shift, _, bits, offset = (x[at] for x in digits[:5])
-        row = jnp.where(line < digits.entries, (line - offset) >> bits, 0)
-        n, lowest = row << shift, Binomials(0, 0, 0, 1 << shift, bits).lowest(row, rates[pool])
-        k = lowest + (index & (1 << bits) - 1)
-        ways = log_factorial(n) - log_factorial(k) - log_factorial(jnp.maximum(n - k, 0))
-        hits = jnp.where(k > 0, k * log_rates[pool], 0)
-        misses = jnp.where(k < n, (n - k) * log_rests[pool], 0)
-        weights = jnp.where(k <= n, jnp.exp(ways + hits + misses), 0)
-        entries = build_rows(weights.ravel(), jnp.broadcast_to(bits, index.shape).ravel())
-        return lax.dynamic_update_slice(table, entries, (step * _CHUNK,))
+    def draw(box: Cells) -> Array:
+        innovations = _around(box, model.order, source.innovations)
 
-    # Memory that is never written costs nothing.
-    empty = lax.empty((table_capacity(rates.size),), jnp.uint32)
-    return loops.fori_loop(jnp.int32(0), -(-digits.entries // _CHUNK), write, empty)
+        def add_pool(pool: Array, field: Array) -> Array:
+            with jax.enable_x64(True):  # A pool may pass int32 where no cell does.
+                trials = _pooled(box, model.order, innovations.astype(float), pools.members[pool])
+                stream = (_FIRST_STREAM + STREAMS_A_DRAW * pool).astype(jnp.uint32)
+                return field + draw_binomials(box, stream, trials.ravel(), rates[pool])
+
+        empty = jnp.zeros(math.prod(box.shape), jnp.int32)
+        field = by_replicate(box, loops.fori_loop(jnp.int32(0), pools.used, add_pool, empty))
+        # A law with no `draw` of its own gives -1.
+        return jnp.where(jnp.any(innovations < 0), -1, field)
+
+    return draw
+
+
+def _around(box: Cells, order: tuple[int, int], draw: Callable[[Cells], Array]) -> Array:
+    """The innovations that the box sees, as a matrix with its columns' replicates side by side."""
+    cells = box.grown(order)
+    return jnp.moveaxis(draw(cells).reshape(cells.shape), 0, -1).reshape(cells.shape[1], -1)
+
+
+def _pooled(box: Cells, order: tuple[int, int], innovations: Array, positions: Array) -> Array:
+    (replicates, rows, columns), (q1, q2) = box.shape, order
+
+    def seen_from(position: Array) -> Array:
+        corner = q1 - position // (q2 + 1), (q2 - position % (q2 + 1)) * replicates
+        size = rows, columns * replicates
+        seen = lax.dynamic_slice(innovations, corner, size, allow_negative_indices=False)
+        return jnp.where(position >= 0, seen, 0)
+
+    return functools.reduce(jnp.add, map(seen_from, positions))
+
+
+def _columns(table: Array, digit: Digit, rows: Array, words: Array, lane: Array) -> Array:
+    words = lax.dynamic_index_in_dim(words, lane, 1, False, allow_negative_indices=False)
+    return look_up(table, digit.start(rows), digit.bits, words)

@@ -30,6 +30,13 @@ class Cells(NamedTuple):
     shape: tuple[int, int, int]
     """Replicates, rows and columns. The columns are a multiple of 4."""
 
+    def grown(self, order: tuple[int, int]) -> "Cells":
+        """The box of the innovations that these cells see through a window of that order."""
+        replicates, rows, columns = self.shape
+        columns += order[1]
+        shape = replicates, rows + order[0], columns + -columns % WORDS_PER_COUNTER
+        return self._replace(shape=shape)
+
 
 def seed_from(key: Array) -> Array:
     """A Philox key derived from a user's key of any kind."""
@@ -60,7 +67,7 @@ def cell_words(cells: Cells, stream: Any) -> Array:
 
 
 def words_by_cell(cells: Cells, stream: Any) -> Array:
-    """Four words a cell, by row, column and then replicate. The box may start anywhere."""
+    """Four words for each cell, by row, column and then replicate. Any box will do."""
     replicates, rows, columns = cells.shape
 
     def generate(seed: Array, start: Array, stream: Array) -> Array:
@@ -69,17 +76,25 @@ def words_by_cell(cells: Cells, stream: Any) -> Array:
         at = start[1] + row, start[2] + column, start[0] + replicate
         return _side_by_side(philox(seed, *at, stream))
 
-    return own_kernel(generate, cells.seed, cells.start, jnp.asarray(stream, jnp.uint32))
+    words = own_kernel(generate, cells.seed, cells.start, jnp.asarray(stream, jnp.uint32))
+    return words.reshape(-1, WORDS_PER_COUNTER)
 
 
 def cell_uniforms(cells: Cells, stream: Any) -> tuple[Array, Array]:
     """Two float64 uniforms in (0, 1) for each cell. Needs x64."""
     w0, w1, w2, w3 = (word.ravel() for word in _words_at(cells, stream, 1))
+    return _uniform(w0, w1), _uniform(w2, w3)
 
-    def uniform(high: Array, low: Array) -> Array:
-        return (high.astype(float) + ((low >> 12).astype(float) + 0.5) * 2.0**-20) * 2.0**-32
 
-    return uniform(w0, w1), uniform(w2, w3)
+def uniforms_by_cell(cells: Cells, stream: Any) -> tuple[Array, Array]:
+    """The same in the order of `words_by_cell`."""
+    words = words_by_cell(cells, stream)
+    return _uniform(words[:, 0], words[:, 1]), _uniform(words[:, 2], words[:, 3])
+
+
+def by_replicate(cells: Cells, values: Array) -> Array:
+    """Values in the order of `words_by_cell`, as an array of the box's shape."""
+    return jnp.moveaxis(values.reshape(*cells.shape[1:], cells.shape[0]), -1, 0)
 
 
 def statistic_keys(seed: Array, replicates: Array) -> Array:
@@ -107,6 +122,10 @@ def own_kernel(function: Callable[..., Array], *arguments: Any) -> Array:
         return lax.cond(always, compiled, never, *arguments)
 
     return lax.platform_dependent(*arguments, cpu=apart, default=compiled)
+
+
+def _uniform(high: Array, low: Array) -> Array:
+    return (high.astype(float) + ((low >> 12).astype(float) + 0.5) * 2.0**-20) * 2.0**-32
 
 
 def _side_by_side(words: tuple[Array, ...]) -> Array:
