@@ -7,5 +7,6 @@ from inma_jax.experiments import *
 from inma_jax.fitting import *
 from inma_jax.io import *
 from inma_jax.model import *
+from inma_jax.prediction import *
 from inma_jax.sampling import *
 from inma_jax.theory import *

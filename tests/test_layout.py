@@ -17,6 +17,7 @@ LAYERS = [
     "data",
     "fitting",
     "checking",
+    "prediction",
     "dependence",
     "experiments",
     "datasets",

@@ -93,6 +93,8 @@ class Node:
 
 def show(value: Any) -> str:
     """A short one-line form of an array, and the repr of anything else."""
+    if isinstance(value, dict):
+        return f"{{{', '.join(f'{name!r}: {show(item)}' for name, item in value.items())}}}"
     if not isinstance(value, Array | np.ndarray | np.generic) or is_traced(value):
         return repr(value)
     if value.size > 64:

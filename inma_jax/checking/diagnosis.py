@@ -34,7 +34,8 @@ class Diagnosis:
     p_values: PValues
     """`dispersion`, `zeros`, `correlation` and `trend`."""
     residuals: Array
-    """Pearson residuals given the neighbour at `lag`, in the data's shape; NaN without one."""
+    """Pearson residuals given the neighbour at `lag`, in the data's shape; NaN without one.
+    Where the mean varies, they are from the best linear prediction."""
     pit: Array
     """Ten shares of the probability integral transform, each near 0.1 if the marginal law fits."""
     observed: Array
@@ -42,7 +43,7 @@ class Diagnosis:
     expected: Array
     """The model's figures for the same."""
     lags: Array
-    """``(n, 2)``: the lags of the next four."""
+    """``(n, 2)``: the lags of the next four, which are of residuals where the mean varies."""
     sample_acf: Array
     model_acf: Array
     acf_lower: Array

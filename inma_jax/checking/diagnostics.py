@@ -12,19 +12,16 @@ from inma_jax._core.checks import as_int, is_traced
 from inma_jax._core.contexts import any_sharding, standard_promotion
 from inma_jax.checking.diagnosis import STRICT_LEVEL, Diagnosis, PValues, is_significant
 from inma_jax.checking.marginal_checks import pearson_residuals, pit_histogram
-from inma_jax.checking.measures import Measures, checked_lags, measure
+from inma_jax.checking.measures import Measures, checked_lags, measure, model_acf
 from inma_jax.checking.refits import simulate_refits
 from inma_jax.data.grids import Grid, as_pooled_grids
-from inma_jax.data.sample_moments import frequencies
+from inma_jax.fitting.cell_classes import counts_and_laws
 from inma_jax.fitting.estimation import Outcome
 from inma_jax.fitting.results import Fit, require_fitted
-from inma_jax.fitting.sample import sample_of
 from inma_jax.fitting.status import FitWarning
 from inma_jax.model.lags import as_static_lags
-from inma_jax.theory.marginal import inma_pmf
-from inma_jax.theory.moments import inma_acf
 
-_TIE = 1e-4
+_TIE, _ROUNDED_SCORE = 1e-4, 2e-5
 _FINEST_LEVEL = 2000
 FEWEST_REPLICATES = 199
 """With fewer, a two-sided p-value could not reach 1%."""
@@ -105,7 +102,7 @@ def share(count: Array, total: Array) -> Array:
 
 def _residual_lag(lag: Any, outcome: Outcome) -> tuple[int, int]:
     assert outcome.shape is not None
-    order, shape = outcome.model.order, outcome.shape[1:]
+    order, shape = outcome.field.order, outcome.shape[1:]
     if lag is None:
         return (1, 0) if shape[1] == 1 or order[0] > order[1] == 0 else (0, 1)
     array = as_static_lags(lag, "lag")
@@ -130,10 +127,10 @@ def _max_count(max_count: int | None, x: Any) -> int:
 @any_sharding
 def _measure_data(outcome: Outcome, grid: Grid) -> tuple[Measures, Array]:
     """The measures, which are NaN unless these are the fit's data, and whether they are."""
-    known, given = outcome.moments, sample_of(grid, outcome.moments.lag_array).moments
+    known, given = outcome.moments, outcome.problem.sample(grid).moments
     same = jnp.all(grid.mask == Grid(grid.values, outcome.observed).mask)
-    same &= jnp.allclose(given.acf, known.acf, rtol=0, atol=1e-4)
-    same &= jnp.isclose(given.mean, known.mean, rtol=1e-5, atol=0)
+    same &= jnp.allclose(given.acf, known.acf, rtol=0, atol=1e-4, equal_nan=True)
+    same &= jnp.isclose(given.mean, known.mean, rtol=1e-4, atol=0)
     same &= jnp.isclose(given.variance, known.variance, rtol=1e-4, atol=0)
     seen = measure(outcome, grid)
     return Measures(seen.worked, *(jnp.where(same, x, jnp.nan) for x in seen[1:])), same
@@ -160,27 +157,32 @@ def _compare(
         return jnp.minimum(2 * tails, 1)
 
     spread = jnp.sqrt(jnp.mean(simulated.trend**2, axis=0, where=worked[:, None]))
-    spread = jnp.where(spread > 0, spread, 1)
+    # A term that the covariates hold already has a score of 0, but for rounding.
+    spread = jnp.where(spread > _ROUNDED_SCORE, spread, np.inf)
     seen = seen._replace(trend=seen.trend / spread)
-    observed, pmf = frequencies(grid, max_count), inma_pmf(model, max_count)
+    tallies, laws, cells = counts_and_laws(model, grid, max_count)
+    observed = tallies.sum(axis=0)
     # A feature that the fit matches, or that is far below one cell, differs by rounding alone.
     p_values = PValues(
         two_sided(seen.dispersion, simulated.dispersion, _TIE),
         two_sided(seen.zeros, simulated.zeros, 0.1 / observed.sum()),
         at_least(seen.correlation, simulated.correlation),
-        at_least(abs(seen.trend).max(), abs(simulated.trend / spread[None]).max(axis=1)),
+        at_least(
+            abs(seen.trend).max(initial=0),
+            abs(simulated.trend / spread[None]).max(axis=1, initial=0),
+        ),
     )
-    lags, residuals = checked_lags(model, grid), pearson_residuals(model, grid, lag, max_count)
+    lags, residuals = checked_lags(outcome), pearson_residuals(model, grid, lag, max_count)
     lower, upper = jnp.nanquantile(simulated.acf, jnp.array([0.025, 0.975]), axis=0)
     return {
         "p_values": p_values,
         "residuals": residuals[0] if len(residuals) == 1 else residuals,
-        "pit": pit_histogram(observed, pmf),
+        "pit": pit_histogram(tallies, laws),
         "observed": observed,
-        "expected": pmf * grid.mask.sum(),
+        "expected": jnp.sum(laws * cells[:, None], axis=0),
         "lags": jnp.asarray(lags),
         "sample_acf": seen.acf,
-        "model_acf": inma_acf(model, lags),
+        "model_acf": model_acf(outcome, grid),
         "acf_lower": lower,
         "acf_upper": upper,
         "failed": jnp.sum(~worked),

@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,15 @@ from inma_jax._core.contexts import any_sharding, standard_promotion
 from inma_jax.checking.parameters import Parameters, parameters_of
 from inma_jax.checking.refits import simulate_refits
 from inma_jax.fitting.estimation import Outcome
-from inma_jax.fitting.results import Fit, doubts_about, outcome_of, require_fitted, rivals_of
+from inma_jax.fitting.family.free_window import named_coefficients
+from inma_jax.fitting.results import (
+    Fit,
+    doubts_about,
+    named_effects,
+    outcome_of,
+    require_fitted,
+    rivals_of,
+)
 from inma_jax.fitting.rivals import Rivals
 from inma_jax.fitting.status import FitWarning, succeeded
 from inma_jax.model.fields import INMA
@@ -30,9 +39,9 @@ _LARGEST_BIAS = 0.5
 class Bootstrap:
     """The refits, and their summaries.
 
-    Each summary has `.beta` and `.innovations`, which holds the law's parameters and its
-    `.mean` and `.variance`. `size` and `trials` are infinite in the Poisson limit, so they come
-    with `inverse_size` and `inverse_trials`.
+    Each summary has `.effects` and `.window`, as a `Fit` has, and `.beta` and `.innovations`.
+    The last holds the law's parameters and its `.mean` and `.variance`. `size` and `trials` are
+    infinite in the Poisson limit, so they come with `inverse_size` and `inverse_trials`.
     """
 
     fits: Fit
@@ -77,36 +86,51 @@ def bootstrap(
             FitWarning,
             stacklevel=3,
         )
-    if not (is_traced(fit) or fit.model.thinning.ambiguity) and (doubts := doubts_about(fit)):
+    if not (is_traced(fit) or outcome.field.thinning.ambiguity) and (doubts := doubts_about(fit)):
         text = " ".join([*doubts, "The intervals allow for that, and the standard errors do not."])
         warnings.warn(text, FitWarning, stacklevel=3)
     return result
 
 
 def summarise_refits(fit: Fit, refits: Fit, level: float = 0.95) -> Bootstrap:
-    summaries = _summaries(outcome_of(fit), rivals_of(fit), refits.model, refits.status, level)
-    return Bootstrap(refits, *summaries)
+    return Bootstrap(
+        refits, *_summaries(outcome_of(fit), rivals_of(fit), outcome_of(refits), level)
+    )
 
 
 @jax.jit
 @any_sharding
 def _summaries(
-    outcome: Outcome, rivals: Rivals | None, refits: INMA, status: Array, level: float
+    outcome: Outcome, rivals: Rivals | None, refits: Outcome, level: float
 ) -> tuple[Parameters, Parameters, Parameters, Array]:
-    estimate, unravel = ravel_pytree(parameters_of(outcome.model))
-    worked, z = succeeded(status), ndtri((1 + level) / 2)
-    draws = jnp.where(worked[:, None], _stacked(refits), jnp.nan)
+    estimate, unravel = ravel_pytree(parameters_of(outcome.field))
+    worked, z = succeeded(refits.status), ndtri((1 + level) / 2)
+    draws = jnp.where(worked[:, None], _stacked(refits.field), jnp.nan)
     lower, upper = _percentiles(estimate, draws, worked.sum(), z)
     if rivals is not None:
         shifts = jnp.where(rivals.counts[:, None], _stacked(rivals.models) - estimate[None], 0)
         lower = jnp.maximum(lower + shifts.min(axis=0, initial=0), 0)
-        ceiling = ravel_pytree(_ceilings(outcome.model))[0]
+        ceiling = ravel_pytree(_ceilings(outcome.field))[0]
         upper = jnp.minimum(upper + shifts.max(axis=0, initial=0), ceiling)
     # Measured from the estimate, a parameter that was held has an error of exactly 0.
     errors = unravel(jnp.nanstd(draws - estimate[None], axis=0, ddof=1))
     limits = _with_score_interval(outcome, unravel(lower), unravel(upper), z)
     _open_towards_poisson(outcome, errors, *limits)
-    return errors, *limits, len(status) - worked.sum()
+    summaries = errors, *limits
+    for summary, (effects, window) in zip(summaries, _of_others(outcome, refits, z), strict=True):
+        summary.effects = named_effects(outcome, effects)
+        summary.window = window or named_coefficients(summary.beta)
+    return *summaries, jnp.sum(~worked)
+
+
+def _of_others(outcome: Outcome, refits: Outcome, z: Array) -> list[Any]:
+    """The errors and the limits of the effects and of a smooth window's parameters."""
+    estimate, unravel = ravel_pytree((outcome.effects, outcome.window))
+    draws = jax.vmap(lambda *parts: ravel_pytree(parts)[0])(refits.effects, refits.window)
+    worked = succeeded(refits.status)
+    draws = jnp.where(worked[:, None], draws, jnp.nan)
+    errors = jnp.nanstd(draws - estimate[None], axis=0, ddof=1)
+    return [unravel(x) for x in (errors, *_percentiles(estimate, draws, worked.sum(), z))]
 
 
 def _stacked(models: INMA) -> Array:
@@ -146,7 +170,7 @@ def _with_score_interval(
     No estimator knows more than that. Where few cells are occupied the refits can all agree,
     as they do where no two of those cells are neighbours.
     """
-    beta, estimated = outcome.model.beta, outcome.problem.family.window.estimated()
+    beta, estimated = outcome.field.beta, outcome.problem.family.window.estimated()
     slack = z**2 / outcome.moments.informative_cells
     centre = (beta + slack / 2) / (1 + slack)
     half = jnp.sqrt(slack * beta * (1 - beta) + slack**2 / 4) / (1 + slack)
@@ -163,7 +187,7 @@ def _open_towards_poisson(
     outcome: Outcome, errors: Parameters, lower: Parameters, upper: Parameters
 ) -> None:
     """Undo the floor that a fit puts on the excess, which makes a huge number of infinity."""
-    law, fitted = outcome.problem.family.law, outcome.model.innovations
+    law, fitted = outcome.problem.family.law, outcome.field.innovations
     for name in law.kind.unbounded_parameters if law.matches_variance else ():
         inverse, floor = f"inverse_{name}", min(map(abs, law.kind.excess_range))
         least = getattr(lower.innovations, inverse)

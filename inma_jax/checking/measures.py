@@ -2,23 +2,31 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from inma_jax.checking.trend import trend_scores
 from inma_jax.data.grids import Grid
-from inma_jax.data.sample_moments import lag_sums
+from inma_jax.data.sample_moments import lagged_products
+from inma_jax.fitting.cell_classes import keep_classes
 from inma_jax.fitting.estimation import Outcome
+from inma_jax.fitting.family.smooth_window import DecayingWindow
+from inma_jax.fitting.sample import FittedMean, Sample
 from inma_jax.fitting.status import succeeded
-from inma_jax.model.fields import INMA
+from inma_jax.model.fields import Thinned
 from inma_jax.model.lags import half_plane
 from inma_jax.theory.moments import inma_acf, inma_variance
 
 _LAGS_BEYOND_WINDOW = 2
+# Hundreds of far lags would drown a misfit at the near ones.
+_MOST_LAGS_OF_SMOOTH_WINDOWS = 6
 
 
 class Measures(NamedTuple):
+    """Where the mean varies, these are of the residuals, scaled as in `Sample`."""
+
     worked: Array
     dispersion: Array
     """The log of the data's variance over the model's."""
@@ -29,22 +37,57 @@ class Measures(NamedTuple):
     acf: Array
 
 
-def checked_lags(model: INMA, grid: Grid) -> np.ndarray:
-    room = np.subtract(grid.values.shape[1:], 1)
-    return half_plane(*np.minimum(np.add(model.order, _LAGS_BEYOND_WINDOW), room))
+def checked_lags(outcome: Outcome) -> np.ndarray:
+    assert outcome.shape is not None
+    window = outcome.problem.family.window
+    reach = np.minimum(np.add(window.order, _LAGS_BEYOND_WINDOW), np.subtract(outcome.shape[1:], 1))
+    if isinstance(window, DecayingWindow):
+        reach = np.minimum(reach, _MOST_LAGS_OF_SMOOTH_WINDOWS)
+    return half_plane(*reach)
 
 
 def measure(outcome: Outcome, grid: Grid) -> Measures:
-    model, lags = outcome.model, checked_lags(outcome.model, grid)
-    sums = lag_sums(grid, lags)
-    acf, share = sums.products / sums.squares, sums.pairs / sums.cells
-    left_over = (acf - share * inma_acf(model, lags)) ** 2 / jnp.where(share > 0, share, 1)
-    zeros = jnp.sum((grid.values == 0) & grid.mask) / sums.cells
+    sample, lags = _as_sample(outcome, grid), checked_lags(outcome)
+    residuals, weights = sample.residuals(), sample.weights()
+    acf = lagged_products(residuals, lags) / jnp.sum(residuals**2)
+    share = sample.pairs(lags) / jnp.sum(weights**2)
+    left_over = (acf - share * model_acf(outcome, grid)) ** 2 / jnp.where(share > 0, share, 1)
     return Measures(
         succeeded(outcome.status),
-        jnp.log(sums.squares / (sums.cells - 1) / inma_variance(model)),
-        zeros - jnp.prod(model.innovations.pgf(1 - model.beta)),
-        sums.cells * left_over.sum(),
-        trend_scores(grid),
+        jnp.log(outcome.moments.variance / inma_variance(outcome.field)),
+        (jnp.sum((grid.values == 0) & grid.mask) - _zeros(outcome, grid)) / outcome.moments.cells,
+        outcome.moments.cells * left_over.sum(),
+        trend_scores(residuals * weights, grid.mask, outcome.problem.family.mean.degree),
         acf,
     )
+
+
+@jax.jit
+def acfs(outcome: Outcome, grid: Grid) -> tuple[Array, Array]:
+    """The sample's and the model's, at the checked lags."""
+    return measure(outcome, grid).acf, model_acf(outcome, grid)
+
+
+def model_acf(outcome: Outcome, grid: Grid) -> Array:
+    """At the checked lags. The last thinning of a `Thinned` model dilutes it."""
+    sample = _as_sample(outcome, grid)
+    shared = inma_variance(outcome.field) * jnp.sum(sample.weights() ** 2)
+    return (
+        inma_acf(outcome.field, checked_lags(outcome)) * shared / (shared + sample.own_variance())
+    )
+
+
+def _as_sample(outcome: Outcome, grid: Grid) -> Sample:
+    if not isinstance(outcome.model, Thinned):
+        return Sample(outcome.moments, grid)
+    mean = FittedMean(outcome.effects, outcome.moments.mean, outcome.model.keep, jnp.zeros(0))
+    return Sample(outcome.moments, grid, mean)
+
+
+def _zeros(outcome: Outcome, grid: Grid) -> Array:
+    """How many of the observed cells the model expects to be 0."""
+    field, keep, cells = outcome.field, jnp.ones(1), outcome.moments.cells[None]
+    if isinstance(outcome.model, Thinned):
+        _, keep, cells = keep_classes(outcome.model.keep, grid.mask)
+    chances = field.innovations.pgf(1 - keep[:, None] * field.beta.reshape(1, -1))
+    return jnp.sum(cells * jnp.prod(chances, axis=1))

@@ -4,11 +4,26 @@ import numpy as np
 
 from inma_jax.checking.measures import Measures
 from inma_jax.checking.trend import describe_trend
-from inma_jax.fitting.advice import Advice, Remark, applicable, other_corner, other_order, use_law
+from inma_jax.fitting.advice import (
+    Advice,
+    Remark,
+    applicable,
+    longer_reach,
+    other_corner,
+    other_order,
+    use_law,
+    use_trend,
+    use_window,
+)
 from inma_jax.fitting.estimation import Outcome
+from inma_jax.fitting.estimators.pairwise import Pairwise
+from inma_jax.fitting.family.design import LARGEST_DEGREE
+from inma_jax.fitting.family.smooth_window import DecayingWindow
+from inma_jax.fitting.shortlists import suited_reach
 from inma_jax.model.innovations.binomial import Binomial
 from inma_jax.model.innovations.negative_binomial import NegativeBinomial
 from inma_jax.model.innovations.zero_inflated import ZeroInflatedPoisson
+from inma_jax.model.windows import BUILT_IN_WINDOWS, ExponentialWindow
 
 _BROAD_EXCESS = 0.5
 
@@ -27,10 +42,10 @@ def misfits(
     trend = (
         "There may be a trend, though correlation that is left over can mimic one"
         if local
-        else "There is a trend, which this model cannot express and which inflates the coefficients"
+        else "There is a trend, which this model lacks and which inflates the coefficients"
     )
     remarks = {
-        "trend": Remark(f"{trend}: {describe_trend(seen.trend)}"),
+        "trend": _trend(outcome, seen, trend) if "trend" in rejected else Remark(""),
         "dispersion": Remark(
             f"The counts vary {'more' if wider else 'less'} than the model's",
             _laws(outcome, *((NegativeBinomial, ZeroInflatedPoisson) if wider else (Binomial,))),
@@ -42,7 +57,8 @@ def misfits(
         "correlation": Remark(
             f"Correlation is left over, most at lag {(k, l)}, where the data have "
             f"{'more' if excess else 'less'} than the model",
-            _windows(outcome, lags, gaps) if local or "trend" not in rejected else (),
+            _wide_windows(outcome, lags, gaps)
+            + (_orders(outcome, lags, gaps) if local or "trend" not in rejected else ()),
         ),
     }
     found = [
@@ -51,6 +67,24 @@ def misfits(
         if name in rejected
     ]
     return applicable(found, outcome.problem.family)
+
+
+def _trend(outcome: Outcome, seen: Measures, opening: str) -> Remark:
+    assert outcome.shape is not None
+    words, degree = describe_trend(
+        seen.trend, outcome.shape[1:], outcome.problem.family.mean.degree
+    )
+    return Remark(
+        f"{opening}: {words}",
+        (_by_second_moments(outcome, use_trend(degree)),) * (degree <= LARGEST_DEGREE),
+    )
+
+
+def _by_second_moments(outcome: Outcome, advice: Advice) -> Advice:
+    """The pairwise method takes no trend and no smooth window."""
+    if not isinstance(outcome.problem.estimator, Pairwise):
+        return advice
+    return Advice(f"{advice.words} Use Whittle's method.", advice.options | {"method": "whittle"})
 
 
 def _laws(outcome: Outcome, *laws: type) -> tuple[Advice, ...]:
@@ -67,9 +101,26 @@ def _laws_for_zeros(outcome: Outcome, emptier: bool) -> tuple[Advice, ...]:
     return _laws(outcome, NegativeBinomial) if own is ZeroInflatedPoisson else ()
 
 
-def _windows(outcome: Outcome, lags: np.ndarray, gaps: np.ndarray) -> tuple[Advice, ...]:
-    model, worst = outcome.model, lags[gaps.argmax()]
-    if gaps.max() <= 1:
+def _wide_windows(outcome: Outcome, lags: np.ndarray, gaps: np.ndarray) -> tuple[Advice, ...]:
+    """For correlation that reaches past the checked lags, or that a smooth window misses."""
+    assert outcome.shape is not None
+    window = outcome.problem.family.window
+    if isinstance(window, DecayingWindow):
+        others = [kind for kind in BUILT_IN_WINDOWS.values() if kind is not type(window.kind)]
+        longer = longer_reach(
+            window.kind, outcome.shape, window.cut_short(outcome.window, outcome.shape)
+        )
+        return longer + tuple(use_window(kind(window.kind.reach)) for kind in others)
+    beyond = (abs(lags) - np.array(window.order)).max(axis=1)
+    if np.sum((gaps > 1) & (beyond > 0)) < 2 or not np.any((gaps > 1) & (beyond > 1)):
+        return ()
+    wide = use_window(ExponentialWindow(suited_reach(outcome.shape[1:])))
+    return (_by_second_moments(outcome, wide),)
+
+
+def _orders(outcome: Outcome, lags: np.ndarray, gaps: np.ndarray) -> tuple[Advice, ...]:
+    model, worst = outcome.field, lags[gaps.argmax()]
+    if gaps.max() <= 1 or isinstance(outcome.problem.family.window, DecayingWindow):
         return ()
     wanted = np.maximum(abs(lags[gaps >= max(1, gaps.max() / 2)]).max(axis=0), model.order)
     if (wanted > model.order).any():

@@ -24,7 +24,10 @@ class Parameters(types.SimpleNamespace):
         return cls(**dict(zip(names, values, strict=True)))
 
     def __repr__(self) -> str:
-        return f"({', '.join(f'{name}={show(value)}' for name, value in vars(self).items())})"
+        named = dict(vars(self))
+        if "beta00" in named.get("window", ()):  # It repeats beta.
+            del named["window"]
+        return f"({', '.join(f'{name}={show(value)}' for name, value in named.items())})"
 
 
 def parameters_of(model: INMA) -> Parameters:

@@ -14,6 +14,7 @@ from inma_jax.data.grids import Grid
 from inma_jax.fitting.estimation import Outcome, Problem
 from inma_jax.fitting.results import Fit, as_fit
 from inma_jax.fitting.status import succeeded
+from inma_jax.model.fields import Thinned
 from inma_jax.sampling.streaming import stream
 
 Measure = Callable[[Outcome, Grid], Any]
@@ -33,7 +34,10 @@ def simulate_refits(
         flag = jnp.where(succeeded(outcome.status), 1, jnp.nan)
         model = jax.tree.map(lambda leaf: leaf * flag, model)
     # Pooled grids are strips of one tall field, far enough apart to be independent.
-    shape = (rows if pooled == 1 else pooled * (rows + model.order[0]), columns)
+    shape = (rows if pooled == 1 else pooled * (rows + outcome.field.order[0]), columns)
+    if isinstance(model, Thinned) and pooled > 1:
+        strip = jnp.pad(model.keep, ((0, outcome.field.order[0]), (0, 0)))
+        model = model._replace(keep=jnp.tile(strip, (pooled, 1)))
     refit, extras = _Refit(outcome.shape, measure), (outcome.problem, outcome.observed)
     return stream(key, model, shape, refit, extras, replicates, progress=progress)
 
@@ -52,4 +56,7 @@ class _Refit:
         problem, grid = vary_alike((problem, grid))
         outcome = problem.fit(grid, key)
         measured = self.measure and self.measure(outcome, grid)
-        return as_fit(outcome._replace(observed=None)), measured
+        bare = problem._replace(
+            family=problem.family._replace(mean=problem.family.mean.without_grids())
+        )
+        return as_fit(outcome._replace(observed=None, problem=bare)), measured

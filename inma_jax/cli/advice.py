@@ -1,11 +1,13 @@
 """The library's advice, as flags to add to the same command."""
 
 import shlex
+from argparse import Namespace
 from collections.abc import Callable
 from typing import Any
 
 from inma_jax.cli.options import flag
 from inma_jax.fitting.advice import Advice
+from inma_jax.fitting.shortlists import USUAL_REACH
 from inma_jax.model.couplings import BUILT_IN_COUPLINGS
 from inma_jax.model.innovations.registry import BUILT_IN_LAWS
 
@@ -14,15 +16,24 @@ _NAMES: dict[Any, str] = {
 }
 
 
-def as_flags(*, selecting: bool = False) -> Callable[[Advice], str]:
-    """The function that words advice for a shell. `--select` takes the order as its largest."""
+def as_flags(arguments: Namespace) -> Callable[[Advice], str]:
+    """The function that words advice for the command with these arguments."""
+    given = {name for name, value in vars(arguments).items() if value}
+    choosing = given & {"select", "auto"}
 
     def say(advice: Advice) -> str:
-        options = dict(advice.options)
-        if selecting and "order" in options:
+        options, instead = dict(advice.options), ""
+        if choosing and "order" in options:
             options = {"max_order": options["order"]}
+        if window := options.pop("window", None):
+            if choosing == {"select"}:
+                return "Try `--auto`."
+            usual = "reach" not in given and set(window.reach) <= {0, USUAL_REACH}
+            options = {"window": window.name} | ({} if usual else {"reach": window.reach}) | options
+            if clashing := [flag(name) for name in ("order", "origin") if name in given]:
+                instead = f" in place of {' and '.join(clashing)}"
         words = [word for name, value in options.items() for word in (flag(name), _spelt(value))]
-        return f"Try `{shlex.join(words)}`."
+        return f"Try `{shlex.join(words)}`{instead}."
 
     return say
 

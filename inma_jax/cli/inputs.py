@@ -11,6 +11,7 @@ import numpy as np
 from inma_jax import datasets
 from inma_jax.cli.laws import LAW_PARAMETERS
 from inma_jax.cli.options import READING, flag
+from inma_jax.io.formulas import Regressors, read_regressors
 from inma_jax.io.grid.reading import read_and_explain
 from inma_jax.io.model_files import load_model
 from inma_jax.model.couplings import BUILT_IN_COUPLINGS, Coupling
@@ -72,18 +73,25 @@ def check_output(path: str | None, source: str | None) -> None:
 
 def read_file(arguments: Namespace) -> tuple[np.ndarray, str]:
     """The grid, and an account of how it was read."""
+    reading = read_regressors_of(arguments).reading
+    return reading.grid, reading.account
+
+
+def read_regressors_of(arguments: Namespace) -> Regressors:
+    """The grid, with the covariates and the exposure that the flags name."""
     given = {name: getattr(arguments, name, None) for name in (*READING, "counts")}
     keywords: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     if arguments.file == "yeast" and not os.path.isfile("yeast"):
-        refuse(arguments, READING, "to the built-in yeast counts")
-        return datasets.yeast(), "Read Student's (1907) yeast counts: 20 × 20 cells."
+        refuse(arguments, (*READING, "formula", "exposure"), "to the built-in yeast counts")
+        account = "Read Student's (1907) yeast counts: 20 × 20 cells."
+        return Regressors(read_and_explain(datasets.yeast())._replace(account=account), {}, None)
     if "where" in keywords:
         keywords["where"] = assignments("--where", keywords["where"])
     if "bin" in keywords:
         sides = keywords["bin"].replace("x", ",").split(",")
         keywords["bin"] = sides if len(sides) > 1 else sides[0]
-    reading = read_and_explain(arguments.file, **keywords)
-    return reading.grid, reading.account
+    formula, exposure = (getattr(arguments, name, None) for name in ("formula", "exposure"))
+    return read_regressors(formula, arguments.file, exposure, **keywords)
 
 
 def law_of(arguments: Namespace) -> type[Innovations]:

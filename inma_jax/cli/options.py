@@ -7,7 +7,16 @@ from typing import Any
 
 from inma_jax.cli.laws import FITTED_LAW_NAMES, LAW_NAMES, LAW_PARAMETERS
 
-PAIR_FLAGS = ("--order", "--origin", "--shape", "--lag", "--max-lag", "--max-order", "--bin")
+PAIR_FLAGS = (
+    "--order",
+    "--origin",
+    "--shape",
+    "--lag",
+    "--max-lag",
+    "--max-order",
+    "--reach",
+    "--bin",
+)
 
 _SWITCH: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
 READING: dict[str, dict[str, Any]] = {
@@ -38,6 +47,10 @@ def pair(text: str) -> tuple[int, int]:
     if not (match := re.fullmatch(r"\(?(-?\d+) ?[,x× ] ?(-?\d+)\)?", text.strip())):
         raise argparse.ArgumentTypeError(f"expected two integers, as in 1,2, not {text!r}")
     return int(match[1]), int(match[2])
+
+
+def one_or_pair(text: str) -> tuple[int, int]:
+    return (int(text),) * 2 if text.isdecimal() else pair(text)  # type: ignore[return-value]
 
 
 def numbers(text: str) -> list[float]:
@@ -83,6 +96,34 @@ def add_family(
     group.add_argument("--thinning", metavar="NAME", help="independence (default), spread, nested")
     help_text = f"the cell's own place in the window (default {default_origin})"
     group.add_argument("--origin", type=pair, metavar="A,B", help=help_text)
+
+
+MODEL_CHOICES = (
+    "auto", "select", "max_order", "trend", "window", "reach", "order", "origin",
+    "innovations", "thinning", "method", "fixed", "free", "max_steps",
+)  # fmt: skip
+
+
+def add_choices(parser: argparse.ArgumentParser) -> None:
+    """The flags that say which model to fit."""
+    group = parser.add_argument_group("the model")
+    add, switch = group.add_argument, dict[str, Any](action="store_true", default=None)
+    add("--auto", **switch, help="choose the trend, the window and the law")
+    add("--formula", help="the counts and their covariates, as in 'y ~ spray * lead'")
+    add(
+        "--exposure", metavar="COLUMN", help="the area or effort, to which the mean is proportional"
+    )
+    add("--trend", type=int, metavar="DEGREE", help="of a polynomial in the row and the column")
+    add("--window", metavar="KIND", help="exponential or gaussian, for long-range dependence")
+    add("--reach", type=one_or_pair, metavar="N", help="of that window, or one an axis (default 8)")
+    add("--order", type=pair, metavar="Q1,Q2", help="a free window's shape less one (default 1,1)")
+    add_family(group, default_origin="the corner that suits the diagonals")
+    add("--method", help="yule-walker (default), whittle, gaussian or pairwise")
+    add("--fixed", action="append", default=[], metavar="NAME=X", help="hold one, as in beta11=0")
+    add("--free", action="append", default=[], metavar="NAME", help="estimate one, as in beta00")
+    add("--select", **switch, help="choose among stationary models: orders, corners and laws")
+    add("--max-order", type=pair, metavar="Q1,Q2", help="for --auto and --select (default 2,2)")
+    add("--max-steps", type=int, metavar="N", help="of the optimiser (default 200)")
 
 
 def add_model(parser: argparse.ArgumentParser) -> None:

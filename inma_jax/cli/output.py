@@ -4,21 +4,12 @@ import dataclasses
 import math
 import re
 import textwrap
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from inma_jax.checking.intervals import Bootstrap
-from inma_jax.checking.parameters import parameters_of
-from inma_jax.fitting.advice import Advice, sentences
-from inma_jax.fitting.family.free_window import coefficient_name
-from inma_jax.fitting.results import Fit, outcome_of, remarks_on, tried_by
-from inma_jax.fitting.status import Status, succeeded
-from inma_jax.io.model_files import model_record
-
 _JSON_VERSION = 1
-_POISSON_LIMIT = 2e-6
 
 
 @dataclasses.dataclass
@@ -79,51 +70,3 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 
 def decimals(value: Any) -> str:
     return f"{float(value):z.3f}" if not np.isnan(value) else "-"
-
-
-def add_fit(
-    output: Output, fit: Fit, say: Callable[[Advice], str], boot: Bootstrap | None = None
-) -> None:
-    """The model with its uncertainty and its status, or else the failure."""
-    status = Status(int(fit.status))
-    message = " ".join(sentences(remarks_on(fit), tried_by(fit), say))
-    output.data.update(status=status.name, message=message, model=None)
-    output.data.update(residual=fit.residual, steps=fit.steps)
-    if not succeeded(status):
-        output.failure = f"{status.name}: {message}"
-        return
-    model, header = fit.model, ["", "estimate"]
-    columns = [_named(parameters_of(model))]
-    if boot is not None:
-        header += ["std. error", "95% from", "to"]
-        for name in ("standard_error", "lower", "upper"):
-            summary = getattr(boot, name)
-            columns.append(_named(summary))
-            output.data[name] = {"beta": summary.beta, "innovations": vars(summary.innovations)}
-    for name in model.innovations.unbounded_parameters:
-        if columns[0][f"innovation 1/{name}"] * model.innovations.mean <= _POISSON_LIMIT:
-            columns[0][f"innovation {name}"] = np.inf
-    rows = [[name, *(column[name] for column in columns)] for name in columns[0]]
-    estimated = outcome_of(fit).problem.family.window.estimated()
-    for position, (a, b) in enumerate(np.ndindex(model.window)):
-        rows[position][0] += f", at lag {(a - model.origin[0], b - model.origin[1])}"
-        if boot is not None and not estimated[a, b]:
-            rows[position][2:] = ["fixed", "", ""]
-    output.add(
-        f"Model: order {model.order}, origin {model.origin}, {type(model.innovations).__name__} "
-        f"innovations, {type(model.thinning).__name__} coupling",
-        table(header, rows),
-        model=model_record(model),
-        alternatives=[model_record(other) for other in fit.alternatives],
-    )
-    output.add(prose(f"Status: {status.name}. {message}"))
-
-
-def _named(parameters: Any) -> dict[str, Any]:
-    beta, law = np.asarray(parameters.beta), vars(parameters.innovations)
-    named = {coefficient_name(*index): value for index, value in np.ndenumerate(beta)}
-    for name, values in law.items():
-        if name != "variance":
-            for index, value in np.ndenumerate(np.asarray(values)):
-                named[f"innovation {name.replace('inverse_', '1/')}{list(index) or ''}"] = value
-    return named

@@ -28,7 +28,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     )
     parser.add_argument("--version", action="version", version=f"inma {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for add in (_fit, _simulate, _acf, _approximate, _test, _run):
+    for add in (_fit, _predict, _simulate, _acf, _approximate, _test, _run):
         add(commands)
     return parser.parse_args(_joined_pairs(argv))
 
@@ -64,29 +64,41 @@ def _fit(commands: Any) -> None:
         commands,
         "fit",
         "fit a model to a grid of counts, and check it",
-        "file.csv --select --save model.json",
+        "file.csv --auto --save model.json",
+        "plots.csv --formula 'y ~ spray * lead' --exposure area --window exponential",
         "yeast --plot report.png",
         "plots.csv --value insects --where t=1 --innovations negative-binomial",
     )
     add = parser.add_argument
     add("file", metavar="FILE", help=_GRID)
-    add(
-        "--order",
-        type=pair,
-        metavar="Q1,Q2",
-        help="the window's shape less one (default 1,1; a series has one 0)",
-    )
-    options.add_family(parser, default_origin="the corner that suits the diagonals")
-    add("--method", help="yule-walker (default), whittle (default with --select) or pairwise")
-    add("--fixed", action="append", default=[], metavar="NAME=X", help="hold one, as in beta11=0")
-    add("--free", action="append", default=[], metavar="NAME", help="estimate one, as in beta00")
-    add("--select", action="store_true", help="rank orders, corners and laws, and fit the best")
-    add("--max-order", type=pair, metavar="Q1,Q2", help="for --select (default 2,2)")
+    options.add_choices(parser)
     add("--replicates", type=int, metavar="N", help="for intervals and checks; 0 skips them")
     options.add_seed(parser)
-    add("--max-steps", type=int, metavar="N", help="of the optimiser (default 200)")
-    add("--save", metavar="JSON", help="write the model, for inma simulate")
+    add("--save", metavar="JSON", help="write the model, for inma simulate and inma predict")
     add("--plot", metavar="PICTURE", help="draw a one-page report: .png, .pdf or .svg")
+    options.add_reading(parser)
+
+
+def _predict(commands: Any) -> None:
+    parser = _command(
+        commands,
+        "predict",
+        "fill the missing cells of a grid, with intervals",
+        "file.csv --out filled.csv --plot map.png",
+        "plots.csv --formula 'y ~ spray' --window exponential --level 0.9",
+        "file.csv --model model.json",
+    )
+    parser.description += (  # type: ignore[operator]
+        "\nWith no saved model, order or window, it chooses the model as --auto does."
+    )
+    add = parser.add_argument
+    add("file", metavar="FILE", help=_GRID)
+    add("--model", metavar="JSON", help="a saved model, in place of a fit")
+    add("--level", type=float, default=0.95, metavar="P", help="of the intervals (default 0.95)")
+    add("-o", "--out", metavar="CSV", help="write every cell, one a line")
+    add("--plot", metavar="PICTURE", help="map the prediction and its error: .png, .pdf or .svg")
+    options.add_seed(parser)
+    options.add_choices(parser)
     options.add_reading(parser)
 
 

@@ -10,10 +10,11 @@ from jax import Array
 
 from inma_jax._core.batches import over_axes
 from inma_jax._core.contexts import any_sharding, standard_promotion
+from inma_jax._numerics.fourier import lagged_sums
 from inma_jax.data.grids import Grid, as_relative_grid
 from inma_jax.model.lags import as_lags
 
-_MOST_UNROLLED_LAGS = 12
+_MOST_UNROLLED_LAGS, _MOST_DIRECT_LAGS = 12, 128
 
 
 class LagSums(NamedTuple):
@@ -105,7 +106,7 @@ def lag_sums(grid: Grid, lags: Any) -> LagSums:
 def pair_counts(grid: Grid, lags: Any) -> Array:
     """The pairs of observed cells at each of the lags ``(n, 2)``, over all leading axes."""
     if grid.observed is not None:
-        return lagged_products(grid.observed.astype(float), lags)
+        return jnp.round(lagged_products(grid.observed.astype(float), lags))
     *pooled, rows, columns = grid.values.shape
     room = jnp.maximum(np.array([[rows, columns]]) - abs(lags), 0).astype(float)
     return room[:, 0] * room[:, 1] * float(np.prod(pooled))
@@ -113,6 +114,8 @@ def pair_counts(grid: Grid, lags: Any) -> Array:
 
 def lagged_products(x: Array, lags: Any) -> Array:
     """``Σ x[s,t] x[s-k,t-l]`` over the pairs inside the grid, for each of the lags ``(n, 2)``."""
+    if isinstance(lags, np.ndarray) and len(lags) > _MOST_DIRECT_LAGS:
+        return lagged_sums(x, lags)
     # With margins of zeros between its rows, x is one flat array and a lag is one offset in it.
     shape, concrete = np.array(x.shape[-2:]), isinstance(lags, np.ndarray)
     lags = lags.clip(-shape[None], shape[None])

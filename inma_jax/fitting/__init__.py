@@ -1,9 +1,21 @@
 """From data, or a target's correlations, to a model."""
 
 from inma_jax.fitting.approximation import approximate
+from inma_jax.fitting.effects import EffectTable
 from inma_jax.fitting.grid_fits import fit, objective
 from inma_jax.fitting.results import Fit
-from inma_jax.fitting.selection import Selection, select
+from inma_jax.fitting.selection.choice import select
+from inma_jax.fitting.selection.ranking import Selection
 from inma_jax.fitting.status import FitWarning, Status
 
-__all__ = ["Fit", "FitWarning", "Selection", "Status", "approximate", "fit", "objective", "select"]
+__all__ = [
+    "EffectTable",
+    "Fit",
+    "FitWarning",
+    "Selection",
+    "Status",
+    "approximate",
+    "fit",
+    "objective",
+    "select",
+]

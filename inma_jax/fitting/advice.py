@@ -9,6 +9,7 @@ from inma_jax.fitting.family.family import Family
 from inma_jax.model.couplings import Coupling
 from inma_jax.model.fields import INMA
 from inma_jax.model.innovations.base import Innovations
+from inma_jax.model.windows import LARGEST_REACH, SmoothWindow
 
 Pair = tuple[int, int]
 
@@ -28,9 +29,13 @@ class Tried(NamedTuple):
     orders: frozenset[Pair] = frozenset()
     laws: frozenset[type[Innovations]] = frozenset()
     corners: bool = False
+    trends: frozenset[int] = frozenset()
+    windows: frozenset[SmoothWindow] = frozenset()
 
     def covers(self, advice: Advice) -> bool:
         options = advice.options
+        if "trend" in options or "window" in options:
+            return options.get("trend") in self.trends or options.get("window") in self.windows
         if set(options) == {"origin"}:
             return self.corners
         if set(options) == {"innovations"}:
@@ -72,6 +77,8 @@ def applicable(remarks: Iterable[Remark], family: Family) -> list[Remark]:
         bounded = np.isfinite((thinning or window.thinning).capacity())
         if bounded and kind.multiplicative and window.size:
             return False
+        if "window" in options:
+            return not (bounded or window.has_own_choices)
         moves = options.get("origin", window.origin) != window.origin
         shrinks = np.less(options.get("order", window.order), window.order).any()
         return not (window.has_own_choices and (moves or shrinks or (thinning and bounded)))
@@ -89,6 +96,22 @@ def use_coupling(thinning: Coupling, law: type[Innovations] | None = None) -> Ad
         return Advice(f"{words}.", {"thinning": thinning})
     options = {"thinning": thinning, "innovations": law}
     return Advice(f"{words} with {law.__name__} innovations.", options)
+
+
+def use_trend(degree: int) -> Advice:
+    return Advice(f"Try trend={degree}.", {"trend": degree})
+
+
+def use_window(window: SmoothWindow) -> Advice:
+    reach = window.reach[0] if window.reach[0] == window.reach[1] else window.reach
+    return Advice(f"Try window={type(window).__name__}({reach}).", {"window": window})
+
+
+def longer_reach(window: SmoothWindow, shape: tuple[int, ...], axes: Any) -> tuple[Advice, ...]:
+    """Twice the reach along these axes, as far as the limit allows and the grid has use for."""
+    most = np.maximum(np.minimum(np.subtract(shape[-2:], 1), LARGEST_REACH), window.reach)
+    reach = tuple(np.minimum(np.multiply(window.reach, 1 + np.asarray(axes)), most).tolist())
+    return () if reach == window.reach else (use_window(type(window)(reach)),)
 
 
 def other_corner(model: INMA) -> tuple[Advice, ...]:

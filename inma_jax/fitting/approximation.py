@@ -28,7 +28,7 @@ from inma_jax.fitting.optimise.controls import as_controls
 from inma_jax.fitting.results import Fit, as_fit, warn_if_doubtful
 from inma_jax.fitting.sample import Moments, Sample, as_lag_tuples
 from inma_jax.model.couplings import Coupling, Independence
-from inma_jax.model.fields import Model, as_origin
+from inma_jax.model.fields import Model, Thinned, as_origin
 from inma_jax.model.innovations.base import Innovations
 from inma_jax.model.innovations.poisson import Poisson
 from inma_jax.model.lags import half_plane
@@ -77,6 +77,8 @@ def approximate(
     # A single row has one quadrant, and no correlation to spare for its origin.
     if match == "all" and all(order) and own not in fixed:
         free = [own, *([free] if isinstance(free, str) else free)]
+    if isinstance(target, Thinned):
+        raise ValueError("a Thinned model has no one ACF; approximate its stationary .field")
     if isinstance(target, Model):
         mean = theory.mean(target) if mean is None else mean
         variance = theory.variance(target) if variance is None else variance

@@ -13,9 +13,9 @@ from inma_jax.fitting.family.family import Family
 from inma_jax.fitting.family.law import largest_count
 from inma_jax.fitting.optimise.controls import Controls
 from inma_jax.fitting.optimise.solver import gated
-from inma_jax.fitting.sample import Moments, Sample, sample_of
+from inma_jax.fitting.sample import Moments, Sample
 from inma_jax.fitting.status import Status
-from inma_jax.model.fields import INMA
+from inma_jax.model.fields import INMA, Thinned, stationary_part
 from inma_jax.theory.moments import inma_acf
 
 
@@ -30,11 +30,15 @@ class Problem(Node):
 
     def fit(self, grid: Grid, key: Array | None = None) -> "Outcome":
         """One model for grids of shape ``(pooled, rows, columns)``."""
-        return self.solve(sample_of(grid, self.family.window.lags()), key)
+        return self.solve(self.sample(grid), key)
+
+    def sample(self, grid: Grid) -> Sample:
+        return self.family.mean.sample(grid, self.family.window.lags())
 
     def solve(self, sample: Sample, key: Array | None = None) -> "Outcome":
-        moments, grid = sample
-        family, sample = gated(moments.is_usable, (self.family, sample))
+        moments, grid, _ = sample
+        informed = self.family.window.is_informed_by(moments)
+        family, sample = gated(informed, (self.family, sample))
         found = self.estimator.estimate(family, sample, self.controls, key)
         model, limits = found.model, found.limits
         if self.estimator.lags_seen(family, moments) is not None:
@@ -43,7 +47,7 @@ class Problem(Node):
             limits = limits._replace(range=grid.values.max() > largest_count(model))
         limits = Limits(*map(jnp.asarray, limits))
 
-        usable, finite = moments.is_usable & found.usable, found.finite & model.is_valid()
+        usable, finite = informed & found.usable, found.finite & model.is_valid()
         failures = {
             Status.BAD_DATA: ~usable,
             Status.NON_FINITE: ~finite,
@@ -51,15 +55,24 @@ class Problem(Node):
             Status.CONSTRAINED: jnp.stack(limits).any(),
         }
         status = jnp.select(list(failures.values()), list(map(int, failures))).astype(jnp.int32)
-        model = jax.tree.map(lambda leaf: _spoilt(leaf, usable & finite, grid or moments), model)
+        whole, effects, window = jax.tree.map(
+            lambda leaf: _spoilt(leaf, usable & finite, grid or moments),
+            (
+                family.mean.model(model, sample),
+                family.mean.effects(model, sample),
+                family.window.named(found.params),
+            ),
+        )
         return Outcome.unchecked(
             problem=self,
-            model=model,
+            model=whole,
+            effects=effects,
+            window=window,
             status=status,
             steps=found.steps,
             limits=limits,
             moments=moments,
-            acf=inma_acf(model, moments.lag_array),
+            acf=inma_acf(stationary_part(whole), moments.lag_array),
             observed=None if grid is None else grid.observed,
             shape=None if grid is None else grid.values.shape,
         )
@@ -69,7 +82,10 @@ class Outcome(Node):
     """A solved problem: what it takes to explain a fit, and to repeat it on other data."""
 
     problem: Problem
-    model: INMA
+    model: INMA | Thinned
+    effects: Array
+    window: dict[str, Array]
+    """The parameters of a smooth window."""
     status: Array
     steps: Array
     limits: Limits
@@ -83,8 +99,12 @@ class Outcome(Node):
     _static = ("shape",)
 
     @property
+    def field(self) -> INMA:
+        return stationary_part(self.model)
+
+    @property
     def residual(self) -> Array:
-        gaps = jnp.max(jnp.abs(self.acf - self.moments.acf), axis=-1, initial=0)
+        gaps = jnp.max(jnp.nan_to_num(jnp.abs(self.acf - self.moments.acf)), axis=-1, initial=0)
         return jnp.where(self.status >= int(Status.NON_FINITE), jnp.nan, gaps)
 
 

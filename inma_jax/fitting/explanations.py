@@ -9,6 +9,7 @@ from inma_jax.fitting.advice import (
     Advice,
     Remark,
     applicable,
+    longer_reach,
     other_corner,
     other_order,
     use_coupling,
@@ -16,9 +17,11 @@ from inma_jax.fitting.advice import (
 )
 from inma_jax.fitting.estimation import Outcome
 from inma_jax.fitting.family.free_window import coefficient_name
+from inma_jax.fitting.family.smooth_window import DecayingWindow
 from inma_jax.fitting.rivals import Rivals
 from inma_jax.fitting.status import Status, succeeded
 from inma_jax.model.couplings import Independence, Spread
+from inma_jax.model.fields import Thinned
 from inma_jax.model.innovations.binomial import Binomial
 from inma_jax.model.innovations.negative_binomial import NegativeBinomial
 from inma_jax.model.innovations.poisson import Poisson
@@ -26,6 +29,7 @@ from inma_jax.model.innovations.zero_inflated import ZeroInflatedPoisson
 from inma_jax.theory.moments import inma_mean, inma_variance
 
 _FEWEST_INFORMATIVE_CELLS, _SPARSE_SHARE = 30, 0.1
+_AXES = ("down", "across")
 _USE_WHITTLE = Advice("Use the Whittle method.", {"method": "whittle"})
 
 
@@ -88,7 +92,7 @@ def doubts(outcome: Outcome, rivals: Rivals | None) -> list[str]:
 def conventions(outcome: Outcome) -> list[str]:
     """What no data could tell about this kind of window."""
     window = outcome.problem.family.window
-    if not succeeded(int(outcome.status)):
+    if not succeeded(int(outcome.status)) or isinstance(window, DecayingWindow):
         return []
     twins = window.size and np.array_equal(window.estimated(), window.estimated()[::-1, ::-1])
     turned = ["A half turn of the window has the same correlations."] * bool(twins)
@@ -101,6 +105,11 @@ def _bad_data(outcome: Outcome) -> Remark:
     moments = outcome.moments
     if outcome.shape is None:
         return Remark("The target's mean or ACF is not finite, so there is no model.")
+    if not np.isfinite(moments.mean) and isinstance(outcome.model, Thinned):
+        return Remark(
+            "The observed cells are constant or not counts, or they leave an effect open: a "
+            "covariate is missing, constant or collinear there, or a group has only zeros."
+        )
     if not np.isfinite(moments.mean):
         return Remark(
             "The observed cells are constant, fewer than two, or not counts, so they have no "
@@ -113,10 +122,12 @@ def _bad_data(outcome: Outcome) -> Remark:
     text = f"No two observed cells lie at lag {moments.lags[empty.argmax()]}, so there is no model."
     if outcome.observed is not None and is_staggered(np.asarray(outcome.observed)):
         return Remark(f"{text} The cells are staggered, as on a hexagonal lattice.")
+    if isinstance(outcome.problem.family.window, DecayingWindow):
+        return Remark(text)
     lacking = abs(moments.lag_array[empty])
-    orders = np.ndindex(outcome.model.window)
+    orders = np.ndindex(outcome.field.window)
     order = max((q for q in orders if (lacking > q).any(axis=1).all()), key=sum)
-    return Remark(text, other_order(outcome.model, order, outcome.shape))
+    return Remark(text, other_order(outcome.field, order, outcome.shape))
 
 
 def _limits(outcome: Outcome) -> list[Remark]:
@@ -132,11 +143,44 @@ def _limits(outcome: Outcome) -> list[Remark]:
         ratio = outcome.moments.variance / outcome.moments.mean
         laws = (Binomial,) if ratio < 1 else (NegativeBinomial, ZeroInflatedPoisson)
         return [Remark(text, tuple(use_law(other) for other in laws if other is not law))]
-    return [_moments(outcome)] if limits.moments else _correlations(outcome)
+    if limits.moments:
+        return [_moments(outcome)]
+    smooth = isinstance(outcome.problem.family.window, DecayingWindow)
+    return _window_bounds(outcome) if smooth else _correlations(outcome)
+
+
+def _window_bounds(outcome: Outcome) -> list[Remark]:
+    height, scales = outcome.window["height"], outcome.window["scale"]
+    if height == 0:
+        return [
+            Remark("The height is 0: the cells show no dependence, and the scale means nothing.")
+        ]
+    said = ["The height is held at 1."] * bool(height == 1)
+    bounds = np.exp(outcome.problem.family.window.bounds()["log_scale"]).T
+    for axis, scale, (least, most) in zip(_AXES, scales, bounds, strict=True):
+        if least < most and (at := np.isclose(scale, (least, most), rtol=1e-4)).any():
+            said.append(
+                f"The scale {axis} is held at its {'least' if at[0] else 'limit'}, {scale:.3g}."
+            )
+    return list(map(Remark, said))
+
+
+def reach_remarks(outcome: Outcome) -> list[Remark]:
+    """Whether the reach cuts a smooth window short."""
+    window = outcome.problem.family.window
+    if not (
+        isinstance(window, DecayingWindow) and succeeded(int(outcome.status)) and outcome.shape
+    ):
+        return []
+    if not (cut := window.cut_short(jax.tree.map(np.asarray, outcome.window), outcome.shape)).any():
+        return []
+    axes = " and ".join(axis for axis, is_cut in zip(_AXES, cut, strict=True) if is_cut)
+    text = f"The reach cuts the window short {axes}, where it is still high at its edge."
+    return [Remark(text, longer_reach(window.kind, outcome.shape, cut))]
 
 
 def _correlations(outcome: Outcome) -> list[Remark]:
-    model, moments, window = outcome.model, outcome.moments, outcome.problem.family.window
+    model, moments, window = outcome.field, outcome.moments, outcome.problem.family.window
     said = []
     for bound in (0, 1):
         held = np.argwhere(window.estimated() & (model.beta == bound))
@@ -171,11 +215,12 @@ def _moments(outcome: Outcome) -> Remark:
     ratio, name = float(moments.variance / moments.mean), law.kind.__name__
     if not law.matches_variance:
         return Remark(f"With the fixed values, {name} innovations cannot give the mean.")
-    reached = float(inma_variance(outcome.model) / inma_mean(outcome.model))
+    about = " about their means" * isinstance(outcome.model, Thinned)
+    reached = float(inma_variance(outcome.field) / inma_mean(outcome.field))
     text = (
-        f"The counts are {'under' if ratio < 1 else 'over'}dispersed, with a variance-to-mean "
-        f"ratio of {ratio:.3g}, which {name} innovations cannot match here: the model's is "
-        f"{reached:.3g}."
+        f"The counts are {'under' if ratio < 1 else 'over'}dispersed{about}, with a "
+        f"variance-to-mean ratio of {ratio:.3g}, which {name} innovations cannot match here: the "
+        f"model's is {reached:.3g}."
     )
     other = Binomial if ratio < 1 else NegativeBinomial
     if abs(ratio - 1) < 2 * np.sqrt(2 / moments.cells):

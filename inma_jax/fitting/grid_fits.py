@@ -1,6 +1,7 @@
 """Fitting a model to grids of counts."""
 
 import functools
+import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Literal
 
@@ -8,7 +9,7 @@ import jax
 import optax
 from jax import Array
 
-from inma_jax._core.checks import as_pair
+from inma_jax._core.checks import as_pair, is_traced
 from inma_jax._core.contexts import any_sharding, standard_promotion
 from inma_jax.data.grids import Grid, as_pooled_grids
 from inma_jax.fitting.advice import Tried
@@ -16,17 +17,31 @@ from inma_jax.fitting.batches import fit_grids
 from inma_jax.fitting.estimation import Problem
 from inma_jax.fitting.estimators import named_estimator
 from inma_jax.fitting.estimators.whittle import Spectrum
+from inma_jax.fitting.family.design import make_mean, refuse_empty_groups
 from inma_jax.fitting.family.family import Family, make_family
+from inma_jax.fitting.family.smooth_window import DecayingWindow
 from inma_jax.fitting.optimise.controls import Controls, as_controls
 from inma_jax.fitting.optimise.criterion import Criterion
 from inma_jax.fitting.results import Fit, after_trying, warn_if_doubtful
-from inma_jax.fitting.sample import sample_of
 from inma_jax.fitting.shortlists import suited_corner
+from inma_jax.fitting.status import Status
 from inma_jax.model.couplings import Coupling, Independence
 from inma_jax.model.fields import INMA
 from inma_jax.model.innovations.base import Innovations
 from inma_jax.model.innovations.poisson import Poisson
+from inma_jax.model.windows import SmoothWindow
+from inma_jax.sampling.engine.words import seed_from
 from inma_jax.theory.evaluation import evaluate
+
+MOST_DENSE_CELLS = 450
+"""Up to this size, the Gaussian likelihood is quick, and better than Whittle's approximation."""
+
+
+class _Unnamed(str):
+    """A default that can be told from the same word given by the caller."""
+
+
+_DEFAULT_METHOD = _Unnamed("yule_walker")
 
 
 @standard_promotion
@@ -34,7 +49,7 @@ def fit(
     x: Any,
     order: tuple[int, int] = (1, 1),
     *,
-    method: str = "yule_walker",
+    method: str | None = _DEFAULT_METHOD,
     innovations: type[Innovations] | Innovations = Poisson,
     thinning: Coupling = Independence(),
     origin: tuple[int, int] | Literal["auto"] = (0, 0),
@@ -45,6 +60,11 @@ def fit(
     max_count: int | None = None,
     max_steps: int | None = None,
     tolerance: float | None = None,
+    covariates: Mapping[str, Any] | None = None,
+    exposure: Any = None,
+    trend: int = 0,
+    window: SmoothWindow | None = None,
+    key: Array | None = None,
 ) -> Fit:
     """Fit an INMA model to each grid of `x`, with the origin's coefficient held at 1.
 
@@ -54,7 +74,8 @@ def fit(
     Args:
         x: counts of shape ``(..., rows, columns)``. NaN or a mask marks a missing cell.
         order: the window's shape less one. ``(0, 0)`` is the i.i.d. model.
-        method: "yule_walker", "whittle" or "pairwise".
+        method: "yule_walker", "whittle", "gaussian" or "pairwise". With a `window` the default
+            is "gaussian" up to 450 cells, and "whittle" beyond.
         innovations: a law's class, to estimate its parameters, or one law, to hold them.
         thinning: the coupling. Under `Spread` the coefficients sum to 1 instead.
         origin: the cell's own position in the window, or "auto" for the corner that faces the
@@ -67,6 +88,13 @@ def fit(
             for traced data.
         max_steps: by default 200, or 20,000 with an `optimizer`.
         tolerance: on the scaled gradient; by default, near the precision of the floats.
+        covariates: numeric grids by name, on which the log of the mean depends linearly. Each
+            has the shape of one grid or of `x`, and may be NaN where the count is missing.
+        exposure: a grid of areas or efforts, to which the mean is proportional.
+        trend: the degree of a polynomial in the row and the column, added to the covariates.
+        window: a family such as ``ExponentialWindow(8)``, in place of `order` and `origin`.
+            `fixed` then takes "height" and "scale".
+        key: for a method that draws at random. The present ones ignore it.
 
     >>> result = inma.fit(inma.datasets.yeast(), origin=(1, 0))
     >>> result.model.beta.tolist()
@@ -74,11 +102,27 @@ def fit(
     """
     grids, picks_corner = as_pooled_grids(x, pool), isinstance(origin, str) and origin == "auto"
     if picks_corner:
-        origin = suited_corner(grids, as_pair("order", order))
-    family = make_family(order, origin, innovations, thinning, fixed, free)
-    controls = as_controls(optimizer, max_steps, tolerance)
-    result = fit_grids(make_problem(family, method, grids, max_count, controls), grids)
+        origin = (0, 0) if window else suited_corner(grids, as_pair("order", order))
+    mean = make_mean(grids, covariates, exposure, trend)
+    family = make_family(
+        order, origin, innovations, thinning, fixed, free, smooth=window, mean=mean
+    )
+    if method is None or method is _DEFAULT_METHOD:
+        method = _DEFAULT_METHOD if window is None else best_method(grids)
+    if key is not None:
+        seed_from(key)
+    problem = make_problem(
+        family, method, grids, max_count, as_controls(optimizer, max_steps, tolerance)
+    )
+    result = fit_grids(problem, grids, key)
+    if not (is_traced(result) or result.status.ndim) and int(result.status) == Status.BAD_DATA:
+        refuse_empty_groups(mean, grids)
     return warn_if_doubtful(after_trying(result, Tried(corners=picks_corner)))
+
+
+def best_method(grids: Grid) -> str:
+    """For a smooth window. It goes by the shape, so that it is the same under `jit`."""
+    return "gaussian" if math.prod(grids.values.shape[-3:]) <= MOST_DENSE_CELLS else "whittle"
 
 
 @standard_promotion
@@ -120,7 +164,11 @@ def make_problem(
     controls: Controls = Controls(),  # noqa: B008
 ) -> Problem:
     kind, window, shape = named_estimator(method), family.window, grids.values.shape[-2:]
-    if shape[0] <= window.order[0] or shape[1] <= window.order[1]:
+    if isinstance(window, DecayingWindow):
+        suited = tuple(r * (n > 1) for r, n in zip(window.kind.reach, shape, strict=True))
+        if suited != window.kind.reach:
+            raise ValueError(f"a grid of shape {shape} has no use for that reach; give {suited}")
+    elif shape[0] <= window.order[0] or shape[1] <= window.order[1]:
         series = tuple(max(window.order) * (n > 1) for n in shape)
         raise ValueError(
             f"a grid of shape {shape} is too small for order {window.order}, which needs a shape "
@@ -133,7 +181,7 @@ def make_problem(
 @jax.jit
 @any_sharding
 def _summarise(problem: Problem, grids: Grid) -> Criterion:
-    sample = sample_of(grids, problem.family.window.lags())
+    sample = problem.sample(grids)
     criterion = problem.estimator.criterion(problem.family, sample)
     return jax.tree.map(lambda leaf: leaf + 0 * sample.moments.mean, criterion)  # NaN for bad data.
 

@@ -3,18 +3,23 @@
 import dataclasses
 import functools
 import warnings
+from collections import OrderedDict
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from inma_jax._core.checks import is_traced
+from inma_jax._core.node import show
 from inma_jax.fitting.advice import Remark, Tried, sentences
+from inma_jax.fitting.effects import EffectTable, effect_table
 from inma_jax.fitting.estimation import Outcome
-from inma_jax.fitting.explanations import conventions, doubts, explain
+from inma_jax.fitting.explanations import conventions, doubts, explain, reach_remarks
+from inma_jax.fitting.family.free_window import named_coefficients
 from inma_jax.fitting.rivals import Rivals, find_rivals
 from inma_jax.fitting.status import FitWarning, Status, succeeded
-from inma_jax.model.fields import INMA
+from inma_jax.model.fields import INMA, Thinned
 
 
 @jax.tree_util.register_dataclass
@@ -22,8 +27,8 @@ from inma_jax.model.fields import INMA
 class Fit:
     """A fitted or approximating model. In a batch, every array has the batch's leading axes."""
 
-    model: INMA
-    """The estimate."""
+    model: INMA | Thinned
+    """The estimate: a `Thinned` where the mean varies, and else an `INMA`."""
     status: Array
     """A `Status`, as int32."""
     residual: Array
@@ -42,8 +47,31 @@ class Fit:
         return ", ".join(f"{n} {status.name}" for status, n in zip(Status, tally, strict=True) if n)
 
     @property
+    def effects(self) -> dict[str, Array]:
+        """The coefficients of the log of the mean, by name, from "intercept"."""
+        return named_effects(self._rest, self._rest.effects)
+
+    @property
+    def window(self) -> dict[str, Array]:
+        """The window's parameters by name: "height" and "scale", or else each coefficient."""
+        return self._rest.window or named_coefficients(outcome_of(self).field.beta)
+
+    @property
+    def mean(self) -> Array:
+        """Each cell's fitted mean, and NaN for a hidden cell that lacks a covariate."""
+        return _cell_means(outcome_of(self))
+
+    def effect_table(self, level: float = 0.95) -> EffectTable:
+        """The effects with their standard errors, intervals and rate ratios, ready to print.
+
+        The errors come from the fitted covariance of the cells, so they allow for dependence
+        and dispersion. For independent Poisson cells they are those of a GLM.
+        """
+        return effect_table(require_fitted(self, "effect_table"), level)
+
+    @property
     def alternatives(self) -> tuple[INMA, ...]:
-        """Other windows whose correlations the method cannot tell from the estimate's."""
+        """Stationary fields with other windows, that the method cannot tell from the estimate."""
         _require_single(self, "alternatives")
         return () if self._rivals is None else self._rivals.distinct()
 
@@ -56,12 +84,41 @@ class Fit:
             return f"Fit(model={self.model!r}, status={self.status!r})"
         if np.ndim(self.status):
             return f"Fit(batch of shape {self.status.shape}: {self.message})"
+        varies = isinstance(self.model, Thinned)
+        parts = {"effects": self.effects if varies else {}, "window": self._rest.window}
         return (
-            f"Fit(\n  model={self.model!r},\n  status={Status(int(self.status)).name}, "
+            f"Fit(\n  model={self.model!r},\n"
+            + "".join(f"  {name}={show(values)},\n" for name, values in parts.items() if values)
+            + f"  status={Status(int(self.status)).name}, "
             f"residual={float(self.residual):.2g}, steps={int(self.steps)}\n"
-            + "".join(f"  # {doubt}\n" for doubt in doubts_about(self))
+            + "".join(
+                f"  # {doubt}\n"
+                for doubt in [
+                    *doubts_about(self),
+                    *(r.text for r in reach_remarks(outcome_of(self))),
+                ]
+            )
             + ")"
         )
+
+
+def named_effects(outcome: Outcome, effects: Array) -> dict[str, Array]:
+    """In their order, which JAX does not keep for a plain dictionary."""
+    names = outcome.problem.family.mean.names
+    return OrderedDict(zip(names, jnp.unstack(effects, axis=-1), strict=True))
+
+
+@jax.jit
+def _cell_means(outcome: Outcome) -> Array:
+    field, mean = outcome.field, outcome.problem.family.mean
+    level = field.innovations.mean * field.beta.sum(axis=(-2, -1))
+    if outcome.shape is None:
+        return level
+    if not isinstance(outcome.model, Thinned):
+        return jnp.broadcast_to(level[..., None, None], (*level.shape, *outcome.shape[1:]))
+    known = getattr(mean, "known", None)
+    means = level[..., None, None] * outcome.model.keep
+    return means if known is None else jnp.where(known > 0, means, jnp.nan)
 
 
 def as_fit(outcome: Outcome) -> Fit:
@@ -93,7 +150,11 @@ def doubts_about(fit: Fit) -> list[str]:
 
 def remarks_on(fit: Fit) -> list[Remark]:
     outcome = outcome_of(fit)
-    return [*explain(outcome), *map(Remark, [*doubts_about(fit), *conventions(outcome)])]
+    return [
+        *explain(outcome),
+        *reach_remarks(outcome),
+        *map(Remark, [*doubts_about(fit), *conventions(outcome)]),
+    ]
 
 
 def warn_if_doubtful(fit: Fit, stacklevel: int = 4) -> Fit:
@@ -102,7 +163,7 @@ def warn_if_doubtful(fit: Fit, stacklevel: int = 4) -> Fit:
         return fit
     outcome, status = outcome_of(fit), Status(int(fit.status))
     # Any root is a good approximation, and a coupling's own ambiguity is no news.
-    of_data = outcome.shape is not None and not outcome.model.thinning.ambiguity
+    of_data = outcome.shape is not None and not outcome.field.thinning.ambiguity
     if status != Status.CONVERGED or (of_data and doubts_about(fit)):
         warnings.warn(f"{status.name}: {fit.message}", FitWarning, stacklevel=stacklevel)
     return fit

@@ -50,12 +50,13 @@ def find_rivals(outcome: Outcome) -> Rivals | None:
     lags = problem.estimator.lags_seen(problem.family, outcome.moments)
     if lags is None or not isinstance(window, FreeWindow) or not window.free:
         return None
-    arguments = problem.family, outcome.model, outcome.moments.cells, as_lag_tuples(lags)
+    stationary = problem.family._replace(mean=None)
+    arguments = stationary, outcome.field, outcome.moments.cells, as_lag_tuples(lags)
     if window.has_one_root and not all(window.order):
         return None
     if is_traced(outcome):
         return _search(*arguments)
-    far_corner = np.asarray(outcome.model.beta)[::-1, ::-1][window.origin]
+    far_corner = np.asarray(outcome.field.beta)[::-1, ::-1][window.origin]
     if not succeeded(int(outcome.status)) or (
         window.has_one_root and far_corner < _NEAR_ITS_HALF_TURN
     ):
@@ -77,7 +78,7 @@ def _search(family: Family, model: INMA, cells: Array, lags: tuple[tuple[int, in
         lags=lags,
     )
     mismatch, build = Mismatch.unchecked(target=target), Partial(Family.model, family, target)
-    starts = family.window.starts(target, thorough=True)
+    starts = family.window.starts(target, True, lambda params: mismatch(build(params)))
     ends = solve_each(mismatch, build, starts, family.bounds(target))
     exact = tie(Controls(), mismatch, jnp.zeros_like(target.mean))
 

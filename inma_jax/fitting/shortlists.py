@@ -1,5 +1,7 @@
 """Choices that a glance at the data settles, so that fewer models need fitting."""
 
+from typing import Any
+
 import numpy as np
 
 from inma_jax._core.checks import is_traced
@@ -11,6 +13,8 @@ from inma_jax.model.innovations.binomial import Binomial
 from inma_jax.model.innovations.negative_binomial import NegativeBinomial
 from inma_jax.model.innovations.poisson import Poisson
 from inma_jax.model.innovations.zero_inflated import ZeroInflatedPoisson
+
+USUAL_REACH = 8
 
 
 def suited_corner(grid: Grid, order: tuple[int, int]) -> tuple[int, int]:
@@ -30,6 +34,12 @@ def suited_laws(grid: Grid, thinning: Coupling) -> list[type[Innovations]]:
     if not seen.size or seen.var() <= seen.mean():
         return [*laws, Binomial]
     return [*laws, NegativeBinomial, *([ZeroInflatedPoisson] if seen.min() == 0 else [])]
+
+
+def suited_reach(shape: tuple[int, ...], reach: Any = USUAL_REACH) -> tuple[int, int]:
+    """`reach`, but 0 along an axis of one cell."""
+    down, across = np.broadcast_to(reach, 2).tolist()
+    return down * (shape[0] > 1), across * (shape[1] > 1)
 
 
 def _masked(grid: Grid) -> np.ma.MaskedArray:

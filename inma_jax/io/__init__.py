@@ -3,15 +3,17 @@
 import importlib
 from typing import TYPE_CHECKING
 
-__all__ = ["load_model", "read_grid", "save_model", "simulate_to_file"]
+__all__ = ["fit_table", "load_model", "read_grid", "save_model", "simulate_to_file"]
 
 if TYPE_CHECKING:
+    from inma_jax.io.formulas import fit_table
     from inma_jax.io.grid.reading import read_grid
     from inma_jax.io.model_files import load_model, save_model
     from inma_jax.io.simulated import simulate_to_file
 else:
     # Names load on first use, so that a bad file is refused without waiting for JAX.
     _MODULES = {
+        "fit_table": "formulas",
         "load_model": "model_files",
         "read_grid": "grid.reading",
         "save_model": "model_files",

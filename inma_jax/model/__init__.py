@@ -10,6 +10,7 @@ from inma_jax.model.innovations.poisson import Poisson
 from inma_jax.model.innovations.tabulated import Tabulated
 from inma_jax.model.innovations.zero_inflated import ZeroInflatedPoisson
 from inma_jax.model.lags import lag_grid
+from inma_jax.model.windows import ExponentialWindow, GaussianWindow
 
 __all__ = [
     "INAR",
@@ -17,6 +18,8 @@ __all__ = [
     "Binomial",
     "CompoundPoisson",
     "Coupling",
+    "ExponentialWindow",
+    "GaussianWindow",
     "Independence",
     "Innovations",
     "NegativeBinomial",

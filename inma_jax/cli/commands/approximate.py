@@ -7,7 +7,8 @@ import numpy as np
 
 from inma_jax.cli import inputs
 from inma_jax.cli.advice import as_flags
-from inma_jax.cli.output import Output, add_fit, prose, table
+from inma_jax.cli.fit_sections import add_fit
+from inma_jax.cli.output import Output, prose, table
 from inma_jax.fitting.advice import Tried
 from inma_jax.fitting.approximation import approximate
 from inma_jax.fitting.results import after_trying
@@ -39,7 +40,7 @@ def run(arguments: Namespace) -> Output:
         near = after_trying(near, Tried(laws=frozenset(BUILT_IN_LAWS.values())))
     output = Output()
     output.add(prose(f"Target: {words}"), of_stationary_field=target is not given)
-    add_fit(output, near, as_flags())
+    add_fit(output, near, as_flags(arguments))
     if output.failure:
         return output
     lags = half_plane(*arguments.order)

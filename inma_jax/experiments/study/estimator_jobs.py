@@ -20,7 +20,7 @@ from inma_jax.fitting.estimators import METHODS
 from inma_jax.fitting.grid_fits import fit
 from inma_jax.fitting.status import Status
 from inma_jax.model.couplings import BUILT_IN_COUPLINGS
-from inma_jax.model.fields import INMA, Model
+from inma_jax.model.fields import INMA, Model, stationary_part
 from inma_jax.model.innovations.registry import BUILT_IN_LAWS
 from inma_jax.sampling.streaming import monte_carlo
 from inma_jax.theory.moments import acf, mean, variance
@@ -51,7 +51,7 @@ class Estimator:
             origin=self.origin,
             max_count=self.max_count,
         )
-        return result.model, result.status
+        return stationary_part(result.model), result.status
 
 
 def _read(entry: Any, setting: Setting, level: float) -> Job:

@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 from jax.tree_util import Partial
 
 from inma_jax.fitting.estimators.base import Estimate, Limits
@@ -29,11 +29,25 @@ def minimise(
     return Estimate(model, params, finite, solution.settled, solution.steps, limits)
 
 
+def first_starts(screen: Criterion, family: Family, sample: Sample) -> Params:
+    def score(params: Params) -> Array:
+        return screen(family.model(sample.moments, params))
+
+    return family.window.starts(sample.moments, sample.grid is None, score)
+
+
 def match_moments(
-    criterion: Criterion, family: Family, sample: Sample, controls: Controls
+    criterion: Criterion,
+    family: Family,
+    sample: Sample,
+    controls: Controls,
+    screen: Criterion | None = None,
 ) -> Estimate:
-    """Vary the window alone, with the law matched to the mean and the variance."""
-    starts = family.window.starts(sample.moments, thorough=sample.grid is None)
+    """Vary the window alone, with the law matched to the mean and the variance.
+
+    `screen` is a quicker criterion by which to choose among start values.
+    """
+    starts = first_starts(screen or criterion, family, sample)
     if not family.law.rounded:
         return minimise(criterion, family, sample.moments, controls, starts)
     rough = lax.stop_gradient(minimise(criterion, family, sample.moments, Controls(), starts))

@@ -12,9 +12,11 @@ from inma_jax._core.checks import as_int, is_traced
 from inma_jax.data.grids import Grid
 from inma_jax.data.sample_moments import paired
 from inma_jax.fitting.estimators.base import Estimate, Estimator
-from inma_jax.fitting.estimators.minimising import made_whole, minimise, refine
+from inma_jax.fitting.estimators.minimising import first_starts, made_whole, minimise, refine
 from inma_jax.fitting.estimators.whittle import Whittle
 from inma_jax.fitting.family.family import Family
+from inma_jax.fitting.family.mean import Regression
+from inma_jax.fitting.family.smooth_window import DecayingWindow
 from inma_jax.fitting.optimise.controls import Controls
 from inma_jax.fitting.optimise.criterion import Criterion
 from inma_jax.fitting.sample import Moments, Sample
@@ -38,6 +40,11 @@ class Pairwise(Estimator):
 
     @classmethod
     def for_data(cls, grids: Grid, family: Family, max_count: int | None) -> Self:
+        if isinstance(family.mean, Regression) or isinstance(family.window, DecayingWindow):
+            raise ValueError(
+                "the pairwise likelihood takes neither a smooth window nor a mean that varies; "
+                "use the Whittle method"
+            )
         if max_count is not None:
             return cls(as_int("max_count", max_count, minimum=1))
         if is_traced(grids):
@@ -56,7 +63,9 @@ class Pairwise(Estimator):
     ) -> Estimate:
         moments, window = sample.moments, family.window
         spectrum, pairs = Whittle().criterion(family, sample), self.criterion(family, sample)
-        pilot = minimise(spectrum, family, moments, Controls(), window.starts(moments, False))
+        pilot = minimise(
+            spectrum, family, moments, Controls(), first_starts(spectrum, family, sample)
+        )
         rough = lax.stop_gradient(pilot)
         starts = window.restarts(rough.params, turned=True)
         found = refine(pairs, family, sample, controls, rough, starts, vary_law=True)

@@ -1,10 +1,11 @@
 """Whittle: the Gaussian likelihood of the periodogram."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from inma_jax.data.sample_moments import centre, pair_counts
 from inma_jax.fitting.estimators.base import Estimate, Estimator
 from inma_jax.fitting.estimators.minimising import match_moments
 from inma_jax.fitting.family.family import Family
@@ -28,16 +29,17 @@ class Whittle(Estimator):
 
     def criterion(self, family: Family, sample: Sample) -> "Spectrum":
         assert sample.grid is not None
-        cells, _, deviations = centre(sample.grid)
-        transform = jnp.fft.rfft2(deviations)
+        shape = sample.grid.values.shape[-2:]
+        transform = jnp.fft.rfft2(sample.residuals())
         power = jnp.sum(transform.real**2 + transform.imag**2, axis=0)
-        lags = _lags(family.window.order)
-        pairs = pair_counts(sample.grid, lags.reshape(-1, 2)).reshape(lags.shape[:-1])
-        unit = cells * lax.stop_gradient(sample.moments.variance)
+        lags = _lags(np.minimum(family.window.order, np.subtract(shape, 1)))
+        pairs = sample.pairs(lags.reshape(-1, 2)).reshape(lags.shape[:-1])
+        unit = sample.moments.cells * lax.stop_gradient(sample.moments.variance)
         return Spectrum.unchecked(
             periodogram=power.ravel()[1:] / unit,
             taper=jnp.where(lags[..., 0] > 0, 2 * pairs, pairs) / unit,
-            shape=deviations.shape[-2:],
+            floor=sample.own_variance() / unit,
+            shape=shape,
         )
 
 
@@ -53,6 +55,8 @@ class Spectrum(Criterion):
     periodogram: Array
     taper: Array
     """Pairs a cell over the sample variance, at the lags with ``k ≥ 0``; doubled for ``k > 0``."""
+    floor: Array
+    """What the last thinning of a `Thinned` model adds at every frequency."""
     shape: tuple[int, int]
 
     _static = ("shape",)
@@ -85,7 +89,7 @@ class Spectrum(Criterion):
             left, right = (jnp.asarray(wave(angles), weighted.dtype) for angles in (down, along))
             return jnp.einsum("sk,kl,lt->st", left, weighted, right, precision="highest")
 
-        return (transform(np.cos) - transform(np.sin)).ravel()[1:]
+        return (transform(np.cos) - transform(np.sin)).ravel()[1:] + self.floor
 
     def _shares(self) -> Array:
         """Each stored frequency's share of all; most stand for their mirror image too."""
@@ -95,5 +99,5 @@ class Spectrum(Criterion):
         return jnp.tile(shares, rows)[1:]
 
 
-def _lags(order: tuple[int, int]) -> np.ndarray:
+def _lags(order: Any) -> np.ndarray:
     return lag_grid(*order)[order[0] :]

@@ -1,1 +1,1 @@
-"""The set of models that a fit searches: a window and a law, as separate parts."""
+"""The set of models that a fit searches: a window, a law and a mean, as separate parts."""

@@ -1,4 +1,4 @@
-"""A window and a law together, from the options that `fit` and `approximate` share."""
+"""A window, a law and a mean together, from the options that `fit` and `approximate` share."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -9,8 +9,10 @@ import numpy as np
 from inma_jax._core.checks import as_floats, as_pair, enforce, is_traced, on_host, probability
 from inma_jax._core.contexts import concretely
 from inma_jax._core.node import Node
+from inma_jax.fitting.family import smooth_window
 from inma_jax.fitting.family.free_window import FreeWindow, coefficient_name, position_of
 from inma_jax.fitting.family.law import Law
+from inma_jax.fitting.family.mean import Mean
 from inma_jax.fitting.family.window import Pair, Window
 from inma_jax.fitting.optimise.solver import Bounds, Params
 from inma_jax.fitting.sample import Moments
@@ -23,9 +25,10 @@ class Family(Node):
 
     window: Window
     law: Law
+    mean: Mean
 
     def model(self, moments: Moments, params: Params) -> INMA:
-        """The member with these parameters, whose law takes what is left from the moments."""
+        """The stationary field with these parameters, with the rest from the moments."""
         beta = self.window.beta(params)
         return INMA.unchecked(
             beta=beta,
@@ -45,29 +48,43 @@ def make_family(
     thinning: Any,
     fixed: Mapping[str, Any] | None = None,
     free: Iterable[str] | str = (),
+    *,
+    smooth: Any = None,
+    mean: Mean | None = None,
 ) -> Family:
     order, law = as_pair("order", order), Law.of(innovations)
     origin, thinning = as_origin(origin, order), as_coupling(thinning)
     if not isinstance(fixed, Mapping | None):
         raise ValueError(f"fixed must map names to values, as in {{'beta11': 0}}, not {fixed!r}")
 
+    fixed, mean = dict(fixed or {}), mean or Mean.level()
+    shape = {n: fixed.pop(n) for n in smooth_window.NAMES if smooth is not None and n in fixed}
     coefficients: dict[int, Any] = {}
-    for name, value in (fixed or {}).items():
+    for name, value in fixed.items():
         value = as_floats(name, value)
         if value.ndim != (name in law.kind.vector_parameters):
             raise ValueError(f"fixed {name} has the wrong shape, {value.shape}")
         if name in (*law.kind.parameter_names(), "mean"):
             law = law.holding({name: value})
+        elif smooth is not None:
+            known = dict.fromkeys([*smooth_window.NAMES, *law.kind.parameter_names(), "mean"])
+            raise ValueError(f"with a smooth window, fixed takes {', '.join(known)}, not {name!r}")
         else:
             coefficients[_position(name, order, law)] = on_host(value)
             enforce([probability(name, value)])
+    _check_held_law(law)
+    if smooth is not None:
+        decaying = smooth_window.DecayingWindow.of(smooth, thinning, shape)
+        if order not in ((1, 1), decaying.order) or origin not in ((0, 0), decaying.origin) or free:
+            raise ValueError("window sets the order, the origin and what is free; leave them out")
+        return Family.unchecked(window=decaying, law=law, mean=mean)
     freed = {_position(name, order, law) for name in ([free] if isinstance(free, str) else free)}
     if freed & set(coefficients):
         raise ValueError("a coefficient cannot be both fixed and free")
     window = FreeWindow.of(order, origin, thinning, coefficients, freed)
     _check_identified(window, law)
-    _check_held(window, law)
-    return Family.unchecked(window=window, law=law)
+    _check_held_window(window)
+    return Family.unchecked(window=window, law=law, mean=mean)
 
 
 def _position(name: str, order: Pair, law: Law) -> int:
@@ -95,12 +112,15 @@ def _check_identified(window: Window, law: Law) -> None:
         )
 
 
-def _check_held(window: FreeWindow, law: Law) -> None:
-    if is_traced((window, law)):
+def _check_held_window(window: FreeWindow) -> None:
+    if is_traced(window):
         return
     if (total := float(np.sum(np.asarray(window.held)))) > window.thinning.capacity():
         raise ValueError(f"the fixed coefficients sum to {total:g}, too much for {window.thinning}")
-    if law.held:
+
+
+def _check_held_law(law: Law) -> None:
+    if law.held and not is_traced(law):
         with concretely():
             mean, excess = law.held.get("mean", 1.0), np.clip(0.5, *law.kind.excess_range)
             example = law.matching(jnp.asarray(mean), jnp.asarray(excess))

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import OrderedDict
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from inma_jax._core.checks import as_floats
-from inma_jax.fitting.family.window import Pair, Window
+from inma_jax.fitting.family.window import Pair, Score, Window
 from inma_jax.fitting.optimise.solver import Bounds, Params
 from inma_jax.fitting.sample import Moments
 from inma_jax.model.couplings import Coupling, Independence
@@ -69,7 +70,7 @@ class FreeWindow(Window):
         mirrored = np.array(self.free) == math.prod(self.shape) - 1 - self.anchor
         return {"weights": (0.0, jnp.where(mirrored, 1.0, _LARGEST_WEIGHT))}
 
-    def starts(self, moments: Moments, thorough: bool) -> Params:
+    def starts(self, moments: Moments, thorough: bool, score: Score) -> Params:
         """One row from the correlations, then scattered ones where several roots can exist."""
         offsets = np.stack(np.unravel_index(np.array(self.free, int), self.shape), axis=-1)
         offsets, lags = (offsets - self.origin)[:, None], moments.lag_array
@@ -158,6 +159,12 @@ class RestrictedWindow(FreeWindow):
 
 def coefficient_name(a: int, b: int) -> str:
     return f"beta{a}{b}" if max(a, b) < 10 else f"beta[{a},{b}]"
+
+
+def named_coefficients(beta: Any) -> dict[str, Any]:
+    names = [coefficient_name(*index) for index in np.ndindex(beta.shape[-2:])]
+    flat = jnp.unstack(beta.reshape(*beta.shape[:-2], -1), axis=-1)
+    return OrderedDict(zip(names, flat, strict=True))
 
 
 def position_of(name: Any, order: Pair) -> int | None:

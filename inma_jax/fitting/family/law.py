@@ -12,7 +12,7 @@ from inma_jax.fitting.sample import Moments
 from inma_jax.model.fields import INMA
 from inma_jax.model.innovations.base import Innovations
 
-_MEAN_RANGE = 3.0
+_MEAN_RANGE, _SPREAD_RANGE = 3.0, 3.0
 
 
 class Law(Node):
@@ -20,6 +20,7 @@ class Law(Node):
 
     An estimator that sees more than moments may vary `log_mean`, the logarithm of a factor on
     the matched mean, and `excess`, which is ``variance / mean - 1`` in units that suit the data.
+    One that estimates the variance may vary `log_spread`, that of a factor on the matched excess.
     """
 
     held: dict[str, Array]
@@ -76,7 +77,8 @@ class Law(Node):
         if "excess" in params:
             return mean, params["excess"] * _excess_unit(moments)
         dispersion = moments.variance / (mean * beta.sum())
-        return mean, (dispersion - 1) * beta.sum() / jnp.sum(beta**2)
+        excess = (dispersion - 1) * beta.sum() / jnp.sum(beta**2)
+        return mean, excess * jnp.exp(params["log_spread"]) if "log_spread" in params else excess
 
     def innovations(self, beta: Array, moments: Moments, params: Params) -> Innovations:
         mean, excess = self.asked(beta, moments, params)
@@ -102,7 +104,20 @@ class Law(Node):
 
     def bounds(self, moments: Moments) -> Bounds:
         low, high = (limit / _excess_unit(moments) for limit in self.kind.excess_range)
-        return {"log_mean": (-_MEAN_RANGE, _MEAN_RANGE), "excess": (low, high)}
+        spread = _SPREAD_RANGE * self.takes_any_variance(moments)
+        return {
+            "log_mean": (-_MEAN_RANGE, _MEAN_RANGE),
+            "excess": (low, high),
+            "log_spread": (-spread, spread),
+        }
+
+    def takes_any_variance(self, moments: Moments) -> Array:
+        """Whether the data's variance is within the law's range, whatever the window."""
+        return (moments.variance > moments.mean) & self.is_unbounded
+
+    @property
+    def is_unbounded(self) -> bool:
+        return not self.held and self.kind.excess_range[1] == jnp.inf
 
     def falls_short(self, beta: Array, moments: Moments, params: Params) -> Array:
         """Whether the law cannot take the mean or the variance that it is asked for."""

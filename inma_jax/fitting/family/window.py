@@ -1,7 +1,9 @@
 """What a fit needs to know of the windows that it searches."""
 
+from collections.abc import Callable
 from typing import ClassVar
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -11,6 +13,7 @@ from inma_jax.fitting.sample import Moments
 from inma_jax.model.couplings import Coupling
 
 Pair = tuple[int, int]
+Score = Callable[[Params], Array]
 
 
 class Window(Node):
@@ -25,11 +28,15 @@ class Window(Node):
     def beta(self, params: Params) -> Array:
         raise NotImplementedError
 
+    def named(self, params: Params) -> dict[str, Array]:
+        """The parameters to report, where they are not the coefficients themselves."""
+        return {}
+
     def bounds(self) -> Bounds:
         raise NotImplementedError
 
-    def starts(self, moments: Moments, thorough: bool) -> Params:
-        """Stacked start values. Where several get equally low, the earliest is kept."""
+    def starts(self, moments: Moments, thorough: bool, score: Score) -> Params:
+        """Stacked start values, of which the earliest wins a tie. `score` is quick to evaluate."""
         raise NotImplementedError
 
     def restarts(self, params: Params, *, turned: bool = False) -> Params:
@@ -39,6 +46,10 @@ class Window(Node):
     def lags(self) -> np.ndarray:
         """The lags whose correlations the moment equations match."""
         raise NotImplementedError
+
+    def is_informed_by(self, moments: Moments) -> Array:
+        """Whether the data have the pairs of cells that a fit needs."""
+        return jnp.isfinite(moments.mean + moments.acf.sum())
 
     def estimated(self) -> np.ndarray:
         """Which coefficients depend on the data."""

@@ -29,7 +29,7 @@ class Criterion(Node):
         raise NotImplementedError
 
     def linearise(self, terms: Array, jacobian: Array) -> tuple[Array, Array, Array]:
-        """The value, gradient and curvature; `jacobian` has a row for each parameter."""
+        """The value, gradient and curvature; `jacobian` has the parameters along its first axis."""
         value, slope = jax.value_and_grad(self.loss)(terms)
         weighted = jacobian * self.weights(terms)[None]
         curvature = jnp.sum(weighted[:, None] * jacobian[None], axis=-1)

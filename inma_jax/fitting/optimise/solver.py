@@ -128,6 +128,7 @@ def _implicit_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
     hessian = slopes(functools.partial(slopes, landscape.value), params)
     push = jax.jvp(lambda moved: slopes(moved.value, params), (landscape,), (tangents[3],))[1]
+    free &= jnp.diagonal(hessian) != 0  # A parameter with no effect at all may stay where it is.
     inverse, null = pseudo_inverse(restrict(hessian, free))
     # Where no rule picks among equal minima, the minimum has no derivative.
     determined = level | (jnp.trace(null) < 0.5)

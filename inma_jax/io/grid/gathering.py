@@ -23,7 +23,7 @@ from inma_jax.io.grid.options import Options, option
 from inma_jax.io.grid.points import bin_advice, bin_points, tally
 from inma_jax.io.grid.presence import note_digits, presence_digits
 from inma_jax.io.grid.spelling import is_missing, number, parse
-from inma_jax.io.grid.table import Row, Table, some
+from inma_jax.io.grid.table import Lines, Row, Table, some
 
 
 class _Axis(NamedTuple):
@@ -63,6 +63,7 @@ def gather(
         note_pooled(table, kept, names)
     else:
         refuse_repeats(table, kept, indices[0] * shape[1] + indices[1], names, [*columns, value])
+        table.lines = Lines(names, kept, indices, [a and a.values[: len(kept)] for a in axes])
     values = (
         np.ones(len(kept)) if value is None else _read_values(table, names, kept, value, options)
     )

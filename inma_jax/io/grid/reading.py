@@ -22,6 +22,7 @@ from inma_jax.io.grid.presence import spell_matrix_in_digits
 from inma_jax.io.grid.raster import read_raster
 from inma_jax.io.grid.spelling import LARGEST_COUNT
 from inma_jax.io.grid.table import MAX_BYTES, Table
+from inma_jax.io.grid.variables import Variables
 from inma_jax.io.grid.workbook import read_workbook
 
 _OTHER_FORMATS = {
@@ -39,8 +40,9 @@ class Reading(NamedTuple):
     grid: np.ndarray
     account: str
     """A sentence or two on how the file was read."""
-    cautions: tuple[str, ...] = ()
+    cautions: tuple[str, ...]
     """The parts of the account that put the grid in doubt."""
+    variables: Variables
 
 
 def read_grid(
@@ -127,7 +129,12 @@ def read_and_explain(source: Any, **keywords: Any) -> Reading:
     remarks = "; ".join(dict.fromkeys(table.notes))
     remarks = f" {remarks[:1].upper()}{remarks[1:]}." * bool(remarks)
     cautions = tuple(f"in {name}, {caution}" for caution in table.cautions)
-    return Reading(grid, f"Read {name} as {table.form}: {size}.{remarks}", cautions)
+    return Reading(
+        grid,
+        f"Read {name} as {table.form}: {size}.{remarks}",
+        cautions,
+        Variables(table, options, grid.shape),
+    )
 
 
 def _read_object(source: Any, options: Options) -> tuple[np.ndarray, Table]:

@@ -32,6 +32,15 @@ class Merged(str):
     """The text of the area."""
 
 
+class Lines(NamedTuple):
+    """Where each line of a table with one line a cell lies in the grid."""
+
+    names: list[str]
+    rows: list[Row]
+    indices: list[Any]
+    coordinates: list[Any]
+
+
 @dataclasses.dataclass
 class Table:
     rows: list[Row]
@@ -49,6 +58,7 @@ class Table:
     """The notes that put the grid in doubt, of which `read_grid` warns."""
     merged: bool = False
     """Whether any cell is `Merged`."""
+    lines: Lines | None = None
 
     def caution(self, note: str) -> None:
         self.notes.append(note)

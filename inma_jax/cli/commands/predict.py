@@ -1,0 +1,89 @@
+"""``inma predict``: fill the missing cells of a grid."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from inma_jax._core.figures import new_figure
+from inma_jax.cli import inputs
+from inma_jax.cli.advice import as_flags
+from inma_jax.cli.fit_sections import add_data, add_fit
+from inma_jax.cli.modelling import check_model_options, fit_as_asked
+from inma_jax.cli.options import MODEL_CHOICES
+from inma_jax.cli.output import Output, prose, table
+from inma_jax.cli.pictures import check_picture, save_picture
+from inma_jax.io.model_files import load_model
+from inma_jax.io.predictions import write_predictions
+from inma_jax.prediction import Prediction, predict
+
+_MOST_LISTED_CELLS = 10
+
+
+def run(arguments: Namespace) -> Output:
+    _check_options(arguments)
+    data = inputs.read_regressors_of(arguments)
+    x, output = data.reading.grid, Output()
+    if not np.isnan(x).any():
+        raise ValueError("no cell is missing, so there is nothing to predict; write NA for one")
+    add_data(output, x, data.reading.account)
+    if arguments.model:
+        source: Any = load_model(arguments.model)
+        output.add(f"Used the model in {arguments.model}.")
+    else:
+        source = fit_as_asked(output, jax.random.key(arguments.seed), data, arguments)
+        add_fit(output, source, as_flags(arguments))
+        if output.failure:
+            return output
+    prediction = jax.tree.map(np.asarray, predict(source, x, arguments.level))
+    _add_prediction(output, x, prediction, arguments.level)
+    if arguments.out:
+        write_predictions(arguments.out, x, prediction, data.reading.variables.positions())
+        output.add(f"Wrote every cell to {arguments.out}.", path=arguments.out)
+    if arguments.plot:
+        from inma_jax import plot
+
+        figure = new_figure((11, 5), shown=False)
+        plot.prediction(prediction, figure.subplots(1, 2))
+        figure.suptitle(f"Prediction: {Path(arguments.file).name}", parse_math=False)
+        save_picture(figure, arguments.plot)
+        output.add(f"Drew the maps in {arguments.plot}.")
+    return output
+
+
+def _check_options(arguments: Namespace) -> None:
+    if not 0 < arguments.level < 1:
+        raise ValueError(f"--level must be in (0, 1), as in 0.9, but is {arguments.level:g}")
+    if arguments.model:
+        inputs.refuse(arguments, (*MODEL_CHOICES, "formula", "exposure"), "with --model")
+    elif not any(
+        getattr(arguments, n) for n in ("order", "origin", "free", "fixed", "window", "select")
+    ):
+        arguments.auto = True
+    check_model_options(arguments)
+    for source in (arguments.file, arguments.model):
+        inputs.check_output(arguments.out, source)
+    check_picture(arguments.plot, arguments.file)
+
+
+def _add_prediction(output: Output, x: np.ndarray, prediction: Prediction, level: float) -> None:
+    missing = np.isnan(x)
+    filled, unknown = missing & ~np.isnan(prediction.mean), int(np.isnan(prediction.mean).sum())
+    said = f"Predicted {filled.sum():,} of {missing.sum():,} missing cells"
+    said += f", with {100 * level:g}% intervals."
+    if unknown:
+        said += f" {unknown:,} lack a covariate or an exposure, and so are left as NA."
+    output.lead(prose(said), predicted=int(filled.sum()), not_predicted=unknown, level=level)
+    rows = [
+        [f"{s + 1}, {t + 1}", prediction.mean[s, t], np.sqrt(prediction.variance[s, t])]
+        + [f"{limit[s, t]:.0f}" for limit in (prediction.lower, prediction.upper)]
+        for s, t in np.argwhere(filled)[:_MOST_LISTED_CELLS]
+    ]
+    more = f"  ... and {filled.sum() - len(rows):,} more; --out writes them all to a CSV file."
+    output.add(
+        *[table(["row, column", "mean", "std. error", "from", "to"], rows)] * bool(rows),
+        *[more] * bool(filled.sum() > len(rows)),
+        prediction=prediction._asdict(),
+    )

@@ -1,0 +1,181 @@
+"""The sections in which commands print data, a fit and its checks."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from inma_jax.checking.diagnosis import LEVEL, Diagnosis, is_significant
+from inma_jax.checking.intervals import Bootstrap
+from inma_jax.checking.measures import acfs, checked_lags
+from inma_jax.checking.parameters import parameters_of
+from inma_jax.cli.output import Output, decimals, prose, table
+from inma_jax.data.grids import as_pooled_grids
+from inma_jax.dependence import dependence_test
+from inma_jax.fitting.advice import Advice, sentences
+from inma_jax.fitting.estimation import Outcome
+from inma_jax.fitting.family.free_window import coefficient_name
+from inma_jax.fitting.family.smooth_window import DecayingWindow
+from inma_jax.fitting.family.window import Window
+from inma_jax.fitting.results import Fit, outcome_of, remarks_on, tried_by
+from inma_jax.fitting.status import Status, succeeded
+from inma_jax.io.model_files import model_record
+from inma_jax.model.fields import Thinned
+from inma_jax.model.lags import half_plane
+
+_POISSON_LIMIT = 2e-6
+_SCALES = ("scale down", "scale across")
+
+
+def add_data(output: Output, x: np.ndarray, account: str) -> None:
+    seen = x[~np.isnan(x)]
+    mean, variance = seen.mean(), seen.var(ddof=1) if seen.size > 1 else np.nan
+    ratio, zeros = variance / mean if mean else np.nan, np.mean(seen == 0)
+    summary = {"shape": x.shape, "missing": x.size - seen.size, "mean": mean, "variance": variance}
+    output.add(
+        prose(account),
+        f"Counts {seen.min():.0f} to {seen.max():.0f}, mean {decimals(mean)}, variance "
+        f"{decimals(variance)}, variance/mean {decimals(ratio)}, zeros {zeros:.1%}.",
+        read=account,
+        data=summary | {"zeros": zeros},
+    )
+
+
+def add_fit(
+    output: Output, fit: Fit, say: Callable[[Advice], str], boot: Bootstrap | None = None
+) -> None:
+    """The model with its uncertainty and its status, or else the failure."""
+    status = Status(int(fit.status))
+    message = " ".join(sentences(remarks_on(fit), tried_by(fit), say))
+    output.data.update(status=status.name, message=message, model=None)
+    output.data.update(residual=fit.residual, steps=fit.steps)
+    if not succeeded(status):
+        output.failure = f"{status.name}: {message}"
+        return
+    outcome = outcome_of(fit)
+    field, window = outcome.field, outcome.problem.family.window
+    if isinstance(fit.model, Thinned):
+        _add_effects(output, fit)
+    output.data.update(effects=fit.effects, window=fit.window)
+    header, columns = ["", "estimate"], [_named(outcome, parameters_of(field), fit.window)]
+    if boot is not None:
+        header += ["std. error", "95% from", "to"]
+        for name in ("standard_error", "lower", "upper"):
+            summary = getattr(boot, name)
+            columns.append(_named(outcome, summary, summary.window))
+            output.data[name] = vars(summary) | {"innovations": vars(summary.innovations)}
+    for name in field.innovations.unbounded_parameters:
+        if columns[0][f"innovation 1/{name}"] * field.innovations.mean <= _POISSON_LIMIT:
+            columns[0][f"innovation {name}"] = np.inf
+    rows = [[name, *(column[name] for column in columns)] for name in columns[0]]
+    if isinstance(window, DecayingWindow):
+        kind = f"{window.kind.name} window of reach {window.kind.reach}"
+        estimated = [name not in window.held for name in ("height", "scale", "scale")]
+    else:
+        kind, estimated = f"order {field.order}, origin {field.origin}", [*window.estimated().flat]
+    for row, is_estimated in zip(rows, estimated, strict=False):
+        if boot is not None and not is_estimated:
+            row[2:] = ["fixed", "", ""]
+    output.add(
+        f"Model: {kind}, {type(field.innovations).__name__} innovations, "
+        f"{type(field.thinning).__name__} coupling",
+        table(header, [row for row in rows if row[0] not in _unused_scales(window)]),
+        model=model_record(fit.model),
+        alternatives=[model_record(other) for other in fit.alternatives],
+    )
+    output.add(prose(f"Status: {status.name}. {message}"))
+
+
+def _add_effects(output: Output, fit: Fit) -> None:
+    effects = fit.effect_table()
+    output.add(
+        "Effects on the log of the mean, with errors that allow for the dependence:",
+        *(f"  {line}" for line in repr(effects).splitlines()),
+        effect_table=vars(effects),
+    )
+
+
+def _unused_scales(window: Window) -> list[str]:
+    return [name for name, order in zip(_SCALES, window.order, strict=True) if order == 0]
+
+
+def _named(outcome: Outcome, parameters: Any, window: dict[str, Any]) -> dict[str, Any]:
+    if outcome.window:
+        named = {"height": window["height"], **dict(zip(_SCALES, window["scale"], strict=True))}
+    else:
+        (i, j), beta = outcome.field.origin, np.asarray(parameters.beta)
+        named = {
+            f"{coefficient_name(a, b)}, at lag {(a - i, b - j)}": value
+            for (a, b), value in np.ndenumerate(beta)
+        }
+    for name, values in vars(parameters.innovations).items():
+        if name != "variance":
+            for index, value in np.ndenumerate(np.asarray(values)):
+                named[f"innovation {name.replace('inverse_', '1/')}{list(index) or ''}"] = value
+    return named
+
+
+def add_acf(output: Output, x: np.ndarray, fit: Fit, diagnosis: Diagnosis | None) -> None:
+    outcome, lags = outcome_of(fit), half_plane(*_shown_reach(x, fit))
+    varies = isinstance(fit.model, Thinned)
+    if diagnosis is None:
+        measured = acfs(outcome, as_pooled_grids(x, pool=True))
+    else:  # Reading them off spares a compilation.
+        measured = diagnosis.sample_acf, diagnosis.model_acf
+    rows = [checked_lags(outcome).tolist().index(lag) for lag in lags.tolist()]
+    sample, model = (np.asarray(values)[rows] for values in measured)
+    names = [str(tuple(lag)) for lag in lags.tolist()]
+    columns = {f"ACF{' of residuals' * varies} at lag": names, "sample": sample, "model": model}
+    if np.isnan(x).any() and not varies:  # They shrink the sample ACF; the fit allows for that.
+        moments = outcome.moments
+        matched = dict(zip(moments.lags, np.asarray(moments.acf), strict=True))
+        columns["sample, allowing for missing cells"] = [
+            matched.get(tuple(lag), np.nan) for lag in lags.tolist()
+        ]
+    output.add(
+        table(list(columns), zip(*columns.values(), strict=True)),
+        acf={"lags": lags, "sample": sample, "model": model},
+    )
+
+
+def add_dependence(output: Output, key: jax.Array, x: np.ndarray, fit: Fit) -> None:
+    cells, reach = "cells", _shown_reach(x, fit)
+    if isinstance(fit.model, Thinned):
+        cells, mean = "residuals", np.asarray(fit.mean, float)
+        x = (x - mean) / np.sqrt(np.maximum(mean, 1e-12))
+    p = float(dependence_test(key, x, "portmanteau", reach).p_value)
+    dependent = is_significant(p, LEVEL)
+    verdict = (
+        f"The {cells} are dependent" if dependent else "The dependence cannot be told from none"
+    )
+    output.add(f"{verdict} (portmanteau test, {_p_value(p)}).", dependence_p_value=p)
+
+
+def add_checks(
+    output: Output, diagnosis: Diagnosis, findings: list[str], replicates: int, seed: int
+) -> None:
+    p_values = {name: float(p) for name, p in diagnosis.p_values._asdict().items()}
+    listed = ", ".join(f"{name} {decimals(p)}" for name, p in p_values.items())
+    failed = int(diagnosis.failed)
+    lost = f"{failed} of the refits failed and are left out, so the intervals may be too narrow."
+    output.add(
+        f"Intervals and checks come from {replicates} simulated grids (seed {seed}).",
+        f"P-values for a misfit: {listed}.",
+        *[lost] * bool(failed),
+        checks={"p_values": p_values, "findings": findings},
+        replicates=replicates,
+        failed_refits=failed,
+        seed=seed,
+    )
+
+
+def _shown_reach(x: np.ndarray, fit: Fit) -> tuple[int, int]:
+    outcome = outcome_of(fit)
+    order = (2, 2) if outcome.window else outcome.field.order
+    k, l = np.minimum(np.maximum(order, 1), np.subtract(x.shape, 1)).tolist()
+    return k, l
+
+
+def _p_value(p: float) -> str:
+    return "p < 0.001" if p < 0.001 else f"p = {decimals(p)}"

@@ -1,0 +1,1 @@
+"""Ranking orders, corners, laws, trends and windows."""

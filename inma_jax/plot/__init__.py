@@ -1,0 +1,35 @@
+"""Pictures. Each function draws on the axes it is given, or on a new figure, and returns them.
+
+They need matplotlib, the extra ``plot``.
+"""
+
+from inma_jax.experiments.study.curves import error_curves, power_curves
+from inma_jax.plot.page import report
+from inma_jax.plot.panels import (
+    acf,
+    acf_map,
+    diagnostics,
+    field,
+    frequencies,
+    mean,
+    prediction,
+    residuals,
+)
+
+__all__ = [
+    "acf",
+    "acf_map",
+    "diagnostics",
+    "error_curves",
+    "field",
+    "frequencies",
+    "mean",
+    "power_curves",
+    "prediction",
+    "report",
+    "residuals",
+]
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,71 @@
+"""The one-page report of a fit."""
+
+import textwrap
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from inma_jax._core.figures import PAGE, new_figure
+from inma_jax._core.node import show
+from inma_jax.checking.diagnosis import Diagnosis
+from inma_jax.fitting.results import Fit, doubts_about, outcome_of
+from inma_jax.fitting.status import Status
+from inma_jax.model.fields import Thinned, stationary_part
+from inma_jax.plot.panels import acf_map, diagnostics, field, mean, residuals
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_LISTED_COEFFICIENTS = 36
+_LINE_INCHES = 0.17
+
+
+def report(
+    x: Any, fit: Fit, diagnosis: Diagnosis, figure: "Figure | None" = None, *, title: str = ""
+) -> "Figure":
+    """One page: the verdict, the model in words, the data, their ACF and the diagnostics."""
+    figure = new_figure(PAGE, shown=True) if figure is None else figure
+    summary = [diagnosis.verdict, *diagnosis.findings, *doubts_about(fit)]
+    return draw_report(figure, x, fit, diagnosis, title or "INMA fit", summary)
+
+
+def draw_report(
+    figure: "Figure", x: Any, fit: Fit, diagnosis: Diagnosis, title: str, summary: list[str]
+) -> "Figure":
+    model, (width, height) = stationary_part(fit.model), figure.get_size_inches()
+    rows = ("  ".join(f"{b:.3f}" for b in row) for row in np.asarray(model.beta))
+    smooth, varies = outcome_of(fit).window, isinstance(fit.model, Thinned)
+    lines = [
+        *summary,
+        f"Order {model.order}, origin {model.origin}, {model.thinning}, {model.innovations}. "
+        f"Status {Status(int(fit.status)).name}.",
+        *[f"β by rows: {'  |  '.join(rows)}"]
+        * (not smooth and model.beta.size <= _MOST_LISTED_COEFFICIENTS),
+        *[", ".join(f"{name} {show(np.round(value, 3))}" for name, value in smooth.items())]
+        * bool(smooth),
+    ]
+    wrapped = [
+        textwrap.wrap(line, int(13 * (width - 1)), subsequent_indent="    ") for line in lines
+    ]
+    # The text takes the height that it needs, and the panels share the rest.
+    inches = _LINE_INCHES * sum(map(len, wrapped))
+    panel = max((height - inches) / (3 + varies) - 0.95, 0.5)
+    layout = figure.add_gridspec(4 + varies, 2, height_ratios=[inches, *[panel] * (3 + varies)])
+    top = figure.add_subplot(layout[0, :])
+    top.set_axis_off()
+    blank = [""] * len(wrapped[0])
+    rest = [*blank, *(line for paragraph in wrapped[1:] for line in paragraph)]
+    for text, weight in ((wrapped[0], "bold"), (rest, "normal")):
+        style: dict[str, Any] = {"va": "top", "fontsize": 9, "weight": weight, "parse_math": False}
+        top.text(0, 1, "\n".join(text), **style).set_in_layout(False)
+    axes = [
+        figure.add_subplot(layout[row, column]) for row in range(1, 4 + varies) for column in (0, 1)
+    ]
+    field(x, axes[0])
+    acf_map(x, axes[1])
+    if varies:
+        mean(fit, axes[2])
+        residuals(x, fit, axes[3])
+    diagnostics(diagnosis, axes[-4:])
+    figure.suptitle(title, fontsize="x-large", parse_math=False)
+    return figure

@@ -1,0 +1,58 @@
+"""The covariance of all the cells of a grid, held as a table of lags and not as a matrix."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from inma_jax._numerics.fourier import filtered, kernel_spectrum, quick_shape
+from inma_jax.model.fields import INMA, Thinned, stationary_part
+from inma_jax.theory.moments import inma_acvf_table, inma_mean
+
+
+class Covariance(NamedTuple):
+    """``Cov(X[a], X[b]) = keep[a] keep[b] γ(a - b)``, plus ``own[a]`` where a = b."""
+
+    table: Array
+    """γ, laid out like `lag_grid`, at the lags that the grid has."""
+    keep: Array
+    own: Array
+    """The variance that the last thinning adds to each cell."""
+    mean: Array
+
+    @classmethod
+    def of(cls, model: INMA | Thinned, shape: tuple[int, ...]) -> "Covariance":
+        field = stationary_part(model)
+        keep = model.keep if isinstance(model, Thinned) else jnp.ones(shape, field.beta.dtype)
+        table, mean = inma_acvf_table(field), keep * inma_mean(field)
+        i, j = (max(q - n + 1, 0) for q, n in zip(field.order, shape, strict=True))
+        return cls(table[i : len(table) - i, j : table.shape[1] - j], keep, mean * (1 - keep), mean)
+
+    @property
+    def variance(self) -> Array:
+        rows, columns = self.table.shape
+        return self.keep**2 * self.table[rows // 2, columns // 2] + self.own
+
+    def spectrum(self) -> tuple[Array, tuple[int, ...]]:
+        """The transform of γ, and the padded shape that it is for."""
+        shape = quick_shape(self.keep.shape, tuple(n // 2 for n in self.table.shape))
+        return kernel_spectrum(self.table, shape), shape
+
+    def times(self, grid: Array) -> Array:
+        """The product of the covariance matrix with one grid of values."""
+        return self.keep * filtered(self.keep * grid, *self.spectrum()) + self.own * grid
+
+    def among(self, rows: Array, columns: Array, offsets: Any = None) -> Array:
+        """The covariance matrix of these cells. Their static `offsets` spare looking lags up."""
+        keep = self.keep[rows, columns]
+        s, t = (jnp.asarray(rows), jnp.asarray(columns)) if offsets is None else offsets.T
+        lagged = at_lags(self.table, s[:, None] - s[None], t[:, None] - t[None])
+        return keep[:, None] * keep[None] * lagged + jnp.diag(self.own[rows, columns])
+
+
+def at_lags(table: Array, k: Any, l: Any) -> Array:
+    """The entries of a table laid out like `lag_grid`, and 0 beyond it."""
+    q1, q2 = (n // 2 for n in table.shape)
+    inside = (abs(k) <= q1) & (abs(l) <= q2)
+    index = jnp.where(inside, (k + q1) * (2 * q2 + 1) + l + q2, table.size)
+    return jnp.pad(table.ravel(), (0, 1))[index]
