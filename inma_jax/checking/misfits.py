@@ -25,7 +25,7 @@ from inma_jax.model.innovations.negative_binomial import NegativeBinomial
 from inma_jax.model.innovations.zero_inflated import ZeroInflatedPoisson
 from inma_jax.model.windows import BUILT_IN_WINDOWS, ExponentialWindow
 
-_BROAD_EXCESS = 0.5
+_SLIGHT_GAP, _PEAK = 0.5, 5
 
 
 def misfits(
@@ -38,7 +38,7 @@ def misfits(
     wider, emptier = bool(seen.dispersion > 0), bool(seen.zeros > 0)
     (k, l), excess = lags[abs(gaps).argmax()].tolist(), gaps[abs(gaps).argmax()] > 0
     # A trend raises the correlation at all lags. What is left at only a few can mimic a trend.
-    local = "correlation" in rejected and np.median(gaps) < _BROAD_EXCESS
+    local = "correlation" in rejected and np.median(gaps) < max(_SLIGHT_GAP, gaps.max() / _PEAK)
     trend = (
         "There may be a trend, though correlation that is left over can mimic one"
         if local
