@@ -28,6 +28,7 @@ from inma_jax.io.model_files import save_model
 
 _REPLICATES, _MOST_SIMULATED_CELLS = 999, 2 * 10**8
 _QUICK_METHODS = ("yule_walker", "whittle")
+_MOST_QUICK_COEFFICIENTS = 9
 
 
 def run(arguments: Namespace) -> Output:
@@ -83,6 +84,7 @@ def _replicates(arguments: Namespace, x: np.ndarray, fit: Fit) -> int:
         return arguments.replicates
     outcome = outcome_of(fit)
     quick = outcome.problem.estimator.name in _QUICK_METHODS and not outcome.window
+    quick = quick and outcome.problem.family.window.size <= _MOST_QUICK_COEFFICIENTS
     return (
         _REPLICATES
         if quick and x.size * _REPLICATES <= _MOST_SIMULATED_CELLS
