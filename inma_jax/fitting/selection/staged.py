@@ -36,6 +36,10 @@ Laws = Sequence[type[Innovations]]
 
 # The zero-inflated law has no recursion, so its pmf costs the square of the count.
 _LARGEST_CONVOLVED_COUNT = 255
+# A smooth window pays as in the AIC. One that is not needed fades out and does little harm, while
+# a weak long-range dependence that is missed makes every standard error too small.
+_SMOOTH_PENALTY = 2.0
+_MOST_JUDGED_EXACTLY = 512
 
 
 class Task(NamedTuple):
@@ -100,7 +104,7 @@ def _structures(
     free = make_family(largest, (0, 0), **shared)
     smooth = [make_family((1, 1), (0, 0), **shared, smooth=window) for window in windows]
     method, shift = best_method(grid), jax.random.uniform(task.key)
-    judge = Gaussian.for_data(grid, free, None) if method == "gaussian" else Whittle()
+    judge = Gaussian.for_data(grid, free, None) if cells <= _MOST_JUDGED_EXACTLY else Whittle()
 
     choices: list[tuple[Pair, bool, SmoothWindow | None]] = [(*faced, None) for faced in orders]
     choices += [(window.order, False, window) for window in windows]
@@ -112,10 +116,10 @@ def _structures(
             restricted = RestrictedWindow.unchecked(
                 **vars(free.window), allowed=allowed, shift=shift
             )
-            family, size = free._replace(window=restricted), int(allowed.sum())
+            family, penalty = free._replace(window=restricted), allowed.sum() * np.log(cells)
         else:
             family = smooth[windows.index(window)]
-            size = family.window.size
+            penalty = _SMOOTH_PENALTY * family.window.size + np.log(cells) * (window != windows[0])
         faced, faced_mean = (_rows_reversed(grid), _reversed_mean(mean)) if turned else (grid, mean)
         problem = make_problem(
             family._replace(mean=faced_mean), method if window else "whittle", grid
@@ -125,7 +129,7 @@ def _structures(
         if isinstance(outcome.model, Thinned) and not (stationary and degree == 0):
             model = Thinned.unchecked(field=model, keep=outcome.model.keep[:: -1 if turned else 1])
         usable = succeeded(outcome.status) and np.isfinite(deviance)
-        criterion = float(deviance + (size + effects) * np.log(cells)) if usable else np.inf
+        criterion = float(deviance + penalty + effects * np.log(cells)) if usable else np.inf
         origin, status = stationary_part(model).origin, Status(int(outcome.status))
         candidate = Candidate(order, origin, law, criterion, status, jax.device_put(model))
         yield candidate.about(degree, window), outcome.moments

@@ -1,0 +1,151 @@
+"""Effects, predictions and checks on real data: ``python benchmarks/real_grids.py FOLDER [PART]``.
+
+FOLDER holds the files that docs/real-grids.md lists. The parts are effects, prediction and auto.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import jax
+import numpy as np
+from measuring import machine, print_table
+
+import inma_jax as inma
+
+# The file, and the options that pick one grid from it.
+GRIDS = {
+    "webworms": ("beall.webworms.txt", {"value": "y"}),
+    "wheat": ("kalamkar.wheat.uniformity.txt", {"value": "ears"}),
+    "maize": ("beckett.maize.uniformity.txt", {"value": "earnum"}),
+    "cucumber": ("wehner.cucumber.uniformity.txt", {"value": "yield"}),
+    "pepper": (
+        "gumpertz.pepper.txt",
+        {"row": "row", "col": "quadrat", "value": "leaf", "where": {"field": "F1"}},
+    ),
+    "Barmose": ("BarmoseI.grid.csv", {}),
+    "arthropods": ("arthropods.csv", {"row": "ym", "col": "xm", "value": "i", "where": {"t": 1}}),
+}
+WEBWORMS = "y ~ spray * lead"
+# From R 4.2's glm: coefficients, and standard errors where they were recorded.
+GLM = [
+    ("beall.webworms.txt", WEBWORMS, None, [0.3365, -1.0204, -0.4963, 0.2943],
+     [0.0469, 0.0911, 0.0762, 0.1392]),
+    ("gotway.hessianfly.csv", "y ~ block", "n", [-0.5710, -0.0488, -0.1332, -0.0189], None),
+]  # fmt: skip
+# mgcv 1.8 on the same folds: gam(y ~ s(row, col, k = min(100, n/2)), nb(), method = "REML").
+MGCV = {
+    "webworms": 0.925, "wheat": 0.962, "maize": 0.523,
+    "cucumber": 0.956, "pepper": 0.780, "Barmose": 0.480,
+}  # fmt: skip
+FOLDS, LEVEL = 5, 0.9
+
+
+def effects(folder):
+    def row(file, formula, exposure, coefficients, errors):
+        table = inma.fit_table(
+            formula, folder / file, order=(0, 0), exposure=exposure
+        ).effect_table()
+        pairs = (table.estimate, coefficients), (table.standard_error, errors)
+        gaps = [f"{abs(np.subtract([*a.values()], b)).max():.5f}" if b else "" for a, b in pairs]
+        return file, f"`{formula}`", *gaps
+
+    print_table(
+        ["file", "formula", "largest gap to glm", "in its errors"], (row(*g) for g in GLM), 2
+    )
+
+
+def read(folder, name):
+    file, options = GRIDS[name]
+    x = inma.read_grid(folder / file, **options).astype(float)
+    if name != "webworms":
+        return x, None
+    spray, lead = (inma.read_grid(folder / file, value=column) for column in ("spray", "lead"))
+    return x, {"spray": spray, "lead": lead, "both": spray * lead}
+
+
+def recipe(x, covariates):
+    """What `inma predict` does by default, for every grid."""
+    options = {"innovations": "auto", "trends": (0, 1, 2), "windows": "auto"}
+    return inma.select(jax.random.key(0), x, covariates=covariates, **options).best
+
+
+def held_out(x, covariates):
+    """The error over that of the training mean, the coverage, and the intervals' mean width."""
+    cells = np.flatnonzero(~np.isnan(x))
+    folds, parts = np.random.default_rng(0).permutation(len(cells)) % FOLDS, []
+    for fold in range(FOLDS):
+        hidden, training = cells[folds == fold], x.copy()
+        training.flat[hidden] = np.nan
+        result = inma.predict(recipe(training, covariates), training, LEVEL)
+        plain = np.full(x.shape, np.nanmean(training))
+        grids = x, plain, result.mean, result.lower, result.upper
+        parts.append([np.ravel(grid)[hidden] for grid in grids])
+    truth, plain, mean, lower, upper = np.concatenate(parts, axis=1)
+    error = np.sqrt(np.sum((truth - mean) ** 2) / np.sum((truth - plain) ** 2))
+    return error, np.mean((lower <= truth) & (truth <= upper)), np.mean(upper - lower)
+
+
+def prediction(folder):
+    def rows():
+        errors = []
+        for name, peer in MGCV.items():
+            error, coverage, width = held_out(*read(folder, name))
+            errors.append(error)
+            yield name, f"{error:.3f}", f"{peer:.3f}", f"{coverage:.0%}", f"{width:.1f}"
+        means = (np.exp(np.mean(np.log(values))) for values in (errors, [*MGCV.values()]))
+        yield "geometric mean", *(f"{mean:.3f}" for mean in means), "", ""
+
+    print_table(["grid", "error", "mgcv's", "90% intervals cover", "mean width"], rows())
+
+
+def auto(folder):
+    def row(name):
+        file, options = GRIDS[name]
+        flags = ["--formula", WEBWORMS] * (name == "webworms")
+        for option, value in options.items():
+            words = [f"{k}={v}" for k, v in value.items()] if option == "where" else [value]
+            flags += [f"--{option}", *words]
+        command = [
+            sys.executable,
+            "-m",
+            "inma_jax",
+            "fit",
+            folder / file,
+            *flags,
+            "--auto",
+            "--json",
+        ]
+        start = time.perf_counter()
+        result = json.loads(subprocess.check_output(command))
+        best, p = result["candidates"][0], result["checks"]["p_values"]
+        window = best["window"] or f"order {tuple(best['order'])}"
+        figures = [*(f"{value:.3f}" for value in p.values()), f"{time.perf_counter() - start:.0f}"]
+        passes = "yes" if min(p.values()) > 0.0101 and "excludes" not in result["verdict"] else "no"
+        return name, best["trend"], window, best["innovations"], passes, *figures
+
+    header = ["grid", "trend", "window", "law", "passes at 1%"]
+    names = [name for name in GRIDS if name != "cucumber"]
+    print_table([*header, "dispersion", "zeros", "correlation", "trend", "s"], map(row, names), 5)
+
+
+def main():
+    parts = {part.__name__: part for part in (effects, prediction, auto)}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)} (default: all)")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(parts):
+        parser.error(f"no part is named {unknown.pop()!r}")
+    warnings.simplefilter("ignore", inma.FitWarning)
+    print(machine())
+    for name in options.parts or parts:
+        parts[name](options.folder)
+
+
+if __name__ == "__main__":
+    main()
