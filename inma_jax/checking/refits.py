@@ -39,7 +39,8 @@ def simulate_refits(
         strip = jnp.pad(model.keep, ((0, outcome.field.order[0]), (0, 0)))
         model = model._replace(keep=jnp.tile(strip, (pooled, 1)))
     refit, extras = _Refit(outcome.shape, measure), (outcome.problem, outcome.observed)
-    return stream(key, model, shape, refit, extras, replicates, progress=progress)
+    room = outcome.problem.estimator.workspace(outcome.problem.family, pooled * rows * columns)
+    return stream(key, model, shape, refit, extras, replicates, progress=progress, workspace=room)
 
 
 @dataclasses.dataclass(frozen=True)

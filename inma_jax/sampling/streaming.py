@@ -24,7 +24,7 @@ from inma_jax.sampling.simulation import as_replicates, require_room, shape_for
 Statistic = Callable[[Array, Array], Any]
 
 _BLOCKS_A_CHUNK = 8
-_LARGEST_CHUNK = 2**26
+_LARGEST_CHUNK = _LARGEST_WORKSPACE = 2**26
 
 
 def monte_carlo(
@@ -81,8 +81,12 @@ def stream(
     first: int = 0,
     progress: bool | None = None,
     burn_in: int | None = None,
+    workspace: int = 1,
 ) -> Any:
-    """`monte_carlo` of ``statistic(key, field, *extras)``, with no compiling for new `extras`."""
+    """`monte_carlo` of ``statistic(key, field, *extras)``, with no compiling for new `extras`.
+
+    `workspace` is about how many numbers the statistic holds for one field.
+    """
     seed, recipe, shape = seed_from(key), prepare(model, burn_in), shape_for(model, shape)
     first = as_int("first", first)
     replicates = as_replicates(replicates, first)
@@ -92,7 +96,7 @@ def stream(
     processes = 1 if traced else jax.process_count()
     share = math.ceil(replicates / processes)
     devices = device_count(share, seed, model, extras)
-    batch, each = _chunk_sizes(math.ceil(share / devices), math.prod(shape))
+    batch, each = _chunk_sizes(math.ceil(share / devices), math.prod(shape), workspace)
     firsts = np.arange(0, share, each * devices) + first
     if processes > 1:
         firsts += share * jax.process_index()
@@ -116,11 +120,11 @@ def stream(
     return jax.tree.map(lambda x: jax.device_put(x[:replicates]), results)
 
 
-def _chunk_sizes(replicates: int, cells: int) -> tuple[int, int]:
+def _chunk_sizes(replicates: int, cells: int, workspace: int = 1) -> tuple[int, int]:
     """The fields that the statistic takes at once, and the multiple of that drawn at once."""
     most = min(_BLOCKS_A_CHUNK * block_cells(), _LARGEST_CHUNK)
     each = even_share(replicates, most // cells)
-    batch = even_share(each, block_cells() // cells)
+    batch = even_share(each, min(block_cells() // cells, _LARGEST_WORKSPACE // workspace))
     return batch, batch * math.ceil(each / batch)
 
 
