@@ -3,11 +3,13 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from inma_jax._numerics.dense import times
 from inma_jax._numerics.fourier import filtered, kernel_spectrum, quick_shape
 from inma_jax.model.fields import INMA, Thinned, stationary_part
-from inma_jax.theory.moments import inma_acvf_table, inma_mean
+from inma_jax.theory.moments import inma_acvf_table, inma_mean, inma_variance
 
 
 class Covariance(NamedTuple):
@@ -48,6 +50,29 @@ class Covariance(NamedTuple):
         s, t = (jnp.asarray(rows), jnp.asarray(columns)) if offsets is None else offsets.T
         lagged = at_lags(self.table, s[:, None] - s[None], t[:, None] - t[None])
         return keep[:, None] * keep[None] * lagged + jnp.diag(self.own[rows, columns])
+
+
+def mirrored_acvf(model: INMA) -> Array:
+    """γ at the lags ``0 ≤ k, l ≤ order``, for a centred window that is its own mirror image.
+
+    The window's transform is then a sum of cosines over one quadrant, and so is that of its
+    square. The coupling must have a `pair_factor`.
+    """
+    law, factor, (i, j) = model.innovations, model.thinning.pair_factor, model.origin
+    assert factor is not None
+    down, across = (jnp.asarray(_cosine_sums(2 * reach), model.beta.dtype) for reach in (i, j))
+    transform = times(times(down[:, : i + 1], model.beta[i:, j:]), across[:, : j + 1].T)
+    products = times(times(down, transform**2), across.T) / ((4 * i + 1) * (4 * j + 1))
+    at_zero = np.arange(products.size).reshape(products.shape) == 0
+    return jnp.where(
+        at_zero, inma_variance(model), (law.variance - (1 - factor) * law.mean) * products
+    )
+
+
+def _cosine_sums(last: int) -> np.ndarray:
+    """The DFT of an even sequence from ``-last`` to `last`, as a matrix on its second half."""
+    index = np.arange(last + 1)
+    return np.cos(2 * np.pi * np.outer(index, index) / (2 * last + 1)) * np.where(index, 2, 1)
 
 
 def at_lags(table: Array, k: Any, l: Any) -> Array:

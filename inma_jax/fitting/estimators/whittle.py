@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from inma_jax._numerics.dense import times
 from inma_jax.fitting.estimators.base import Estimate, Estimator
 from inma_jax.fitting.estimators.minimising import match_moments
 from inma_jax.fitting.family.family import Family
@@ -14,6 +15,7 @@ from inma_jax.fitting.optimise.criterion import Criterion
 from inma_jax.fitting.sample import Sample
 from inma_jax.model.fields import INMA
 from inma_jax.model.lags import lag_grid
+from inma_jax.theory.covariance import mirrored_acvf
 from inma_jax.theory.moments import inma_acvf
 
 
@@ -29,14 +31,15 @@ class Whittle(Estimator):
 
     def criterion(self, family: Family, sample: Sample) -> "Spectrum":
         assert sample.grid is not None
-        shape = sample.grid.values.shape[-2:]
+        shape, window = sample.grid.values.shape[-2:], family.window
         transform = jnp.fft.rfft2(sample.residuals())
         power = jnp.sum(transform.real**2 + transform.imag**2, axis=0)
-        lags = _lags(np.minimum(family.window.order, np.subtract(shape, 1)))
+        lags = _lags(np.minimum(window.order, np.subtract(shape, 1)))
         pairs = sample.pairs(lags.reshape(-1, 2)).reshape(lags.shape[:-1])
         unit = sample.moments.cells * lax.stop_gradient(sample.moments.variance)
-        return Spectrum.unchecked(
-            periodogram=power.ravel()[1:] / unit,
+        mirrored = window.is_mirrored and window.thinning.pair_factor is not None
+        return (MirroredSpectrum if mirrored else Spectrum).unchecked(
+            periodogram=power / unit,
             taper=jnp.where(lags[..., 0] > 0, 2 * pairs, pairs) / unit,
             floor=sample.own_variance() / unit,
             shape=shape,
@@ -48,8 +51,8 @@ class Spectrum(Criterion):
 
     I is the periodogram. f is its expectation: the transform of the autocovariance times the
     pairs a cell has at each lag, which allows for the edges and for missing cells. Both are in
-    units of the sample variance. The terms are f over its geometric mean, and then the least
-    value over all scales is ``1 + log mean(I / terms)``.
+    units of the sample variance. The terms are f, and the least value over all its scales is
+    ``1 + mean log f + log mean(I / f)``.
     """
 
     periodogram: Array
@@ -62,41 +65,64 @@ class Spectrum(Criterion):
     _static = ("shape",)
 
     def terms(self, model: INMA) -> Array:
-        expected = self._expected(model)
-        return expected * jnp.exp(-jnp.sum(self._shares() * jnp.log(expected)))
+        lags = _lags((self.taper.shape[0] - 1, self.taper.shape[1] // 2))
+        weighted = inma_acvf(model, lags) * self.taper
+        return self._transform(weighted, weighted, lags[0, :, 1])
 
     def loss(self, terms: Array) -> Array:
-        return 1 + jnp.log(jnp.sum(self._shares() * self.periodogram / terms))
+        return 1 + self._mean(jnp.log(terms)) + jnp.log(self._mean(self.periodogram / terms))
 
-    def weights(self, terms: Array) -> Array:
-        return self._shares() / terms**2
+    def linearise(self, terms: Array, jacobian: Array) -> tuple[Array, Array, Array]:
+        """The curvature is the covariance, over the frequencies, of the slopes of ``log f``."""
+        slopes, ratios = (
+            (jacobian / terms[None]).reshape(len(jacobian), -1),
+            self.periodogram / terms,
+        )
+        shares = self._shares().ravel()
+        rest = jnp.stack([shares, shares * (1 - ratios.ravel() / self._mean(ratios))])
+        sums = times(jnp.concatenate([rest, slopes * shares[None]]), slopes.T)
+        curvature = sums[2:] - sums[0, :, None] * sums[0, None]
+        curvature += jnp.diag(jnp.maximum(-jnp.diagonal(curvature), 0))
+        return self.loss(terms), sums[1], curvature
 
     def at_own_scale(self, model: INMA) -> Array:
-        expected = self._expected(model)
-        return jnp.sum(self._shares() * (jnp.log(expected) + self.periodogram / expected))
+        terms = self.terms(model)
+        return self._mean(jnp.log(terms) + self.periodogram / terms)
 
     def over_white_noise(self, model: INMA) -> Array:
         return self(model) - self.loss(jnp.ones_like(self.periodogram))
 
-    def _expected(self, model: INMA) -> Array:
-        order = self.taper.shape[0] - 1, self.taper.shape[1] // 2
-        lags, (rows, columns) = _lags(order), self.shape
-        weighted = inma_acvf(model, lags) * self.taper
-        down = 2 * np.pi * np.outer(np.arange(rows) / rows, lags[:, 0, 0])
-        along = 2 * np.pi * np.outer(lags[0, :, 1], np.arange(columns // 2 + 1) / columns)
+    def _transform(self, even: Array, odd: Array, across: np.ndarray) -> Array:
+        """``floor + Σ even · cos(k ω₁) cos(l ω₂) - odd · sin(k ω₁) sin(l ω₂)``, l in `across`."""
+        rows, columns = self.shape
+        down = 2 * np.pi * np.outer(np.arange(rows) / rows, np.arange(len(even)))
+        along = 2 * np.pi * np.outer(across, np.arange(columns // 2 + 1) / columns)
+        left, cosines, sines = (
+            jnp.asarray(waves, even.dtype)
+            for waves in (np.hstack([np.cos(down), -np.sin(down)]), np.cos(along), np.sin(along))
+        )
+        return times(left, jnp.concatenate([times(even, cosines), times(odd, sines)])) + self.floor
 
-        def transform(wave: np.ufunc) -> Array:
-            left, right = (jnp.asarray(wave(angles), weighted.dtype) for angles in (down, along))
-            return jnp.einsum("sk,kl,lt->st", left, weighted, right, precision="highest")
-
-        return (transform(np.cos) - transform(np.sin)).ravel()[1:] + self.floor
+    def _mean(self, values: Array) -> Array:
+        return jnp.sum(self._shares() * values)
 
     def _shares(self) -> Array:
         """Each stored frequency's share of all; most stand for their mirror image too."""
         rows, columns = self.shape
         twice = np.where(2 * np.arange(columns // 2 + 1) % columns == 0, 1.0, 2.0)
         shares = jnp.asarray(twice / (rows * columns - 1), self.taper.dtype)
-        return jnp.tile(shares, rows)[1:]
+        return jnp.tile(shares[None], (rows, 1)).at[0, 0].set(0)
+
+
+class MirroredSpectrum(Spectrum):
+    """For a window that is its own mirror image along both axes, from one quadrant of its lags."""
+
+    def terms(self, model: INMA) -> Array:
+        middle = self.taper.shape[1] // 2
+        acvf = mirrored_acvf(model)[: len(self.taper), : middle + 1]
+        right, left = self.taper[:, middle:], self.taper[:, middle::-1]
+        left *= np.arange(middle + 1)[None] > 0
+        return self._transform(acvf * (right + left), acvf * (right - left), np.arange(middle + 1))
 
 
 def _lags(order: Any) -> np.ndarray:

@@ -32,6 +32,7 @@ class DecayingWindow(Window):
     kind: SmoothWindow
 
     _static = (*Window._static, "kind")
+    is_mirrored = True
 
     @classmethod
     def of(cls, kind: Any, thinning: Coupling, held: Mapping[str, Any]) -> "DecayingWindow":

@@ -24,6 +24,8 @@ class Window(Node):
     thinning: Coupling
 
     _static: ClassVar[tuple[str, ...]] = ("order", "origin", "thinning")
+    is_mirrored: ClassVar[bool] = False
+    """Whether every member is centred, and its own mirror image along both axes."""
 
     def beta(self, params: Params) -> Array:
         raise NotImplementedError
