@@ -75,12 +75,57 @@ def test_one_number_and_a_pair_of_it_are_one_window():
     assert first.spelling == second.spelling
 
 
-def test_an_estimator_of_a_window_needs_an_order_and_is_centred():
+def estimator_job(entry):
     study = {"seed": 7, "replicates": 9, "shapes": [[8, 11]], "models": [windowed()]}
-    with pytest.raises(ValueError, match="needs an order"):
-        read_study(study | {"estimators": ["yule_walker"]})
-    (job,) = read_study(study | {"estimators": [{"method": "yule_walker", "order": [0, 2]}]}).jobs
-    assert job.options["origin"] == (0, 1)
+    return read_study(study | {"estimators": [entry]}).jobs[0]
+
+
+def test_an_estimator_with_an_order_is_centred_and_has_no_newer_options():
+    options = estimator_job({"method": "yule_walker", "order": [0, 2], "trend": 0}).options
+    assert options["origin"] == (0, 1)
+    assert not options.keys() & {"window", "trend"}
+
+
+def test_an_estimator_defaults_to_the_family_of_the_true_window():
+    family = {"kind": "exponential", "reach": (1, 2)}
+    named = estimator_job({"method": "whittle", "window": family | {"reach": [1, 2]}})
+    assert estimator_job("whittle").options == named.options
+    assert (named.options["window"], named.label) == (family, "whittle, window exponential [1, 2]")
+
+
+@pytest.mark.parametrize(
+    ("entry", "message"),
+    [
+        ({"method": "pairwise"}, "needs an order"),
+        ({"origin": [0, 0]}, "needs an order"),
+        ({"window": WINDOW}, "window: unknown key 'height'"),
+        ({"window": {"kind": "gaussian", "reach": 99}}, "window: reach must be from 1"),
+        ({"window": {"kind": "gaussian", "reach": 2}, "order": [1, 1]}, "leave out order"),
+        ({"trend": 9}, "trend must be a degree of at most"),
+    ],
+)
+def test_a_fault_of_an_estimator_is_named(entry, message):
+    with pytest.raises(ValueError, match=message):
+        estimator_job({"method": "whittle"} | entry)
+
+
+@pytest.mark.slow
+def test_a_smooth_window_is_compared_by_its_height_and_scales():
+    model = windowed() | {"keep": np.outer(np.ones(8), np.exp(-np.linspace(0, 1, 11)))}
+    other = {"method": "whittle", "window": {"kind": "gaussian", "reach": 1}}
+    study = {"seed": 7, "replicates": 20, "models": [model]}
+    rows = inma.run_study(study | {"estimators": [{"method": "gaussian", "trend": 1}, other]}).rows
+    own = {row["parameter"]: row for row in rows if row["method"] == "gaussian"}
+    truths = {"height": 0.5, "scale[0]": 1, "scale[1]": 3, "innovations.mean": 6}
+    assert {name: row["truth"] for name, row in own.items()} == truths
+    assert "acf[0,1]" in [row["parameter"] for row in rows if row["method"] == "whittle"]
+
+    (setting,) = settings(model)
+    fields = inma.simulate(setting.key(7), setting.model, None, 20)
+    fits = inma.fit(fields, window=inma.ExponentialWindow((1, 2)), trend=1, method="gaussian")
+    estimates = [fits.window["height"], *fits.window["scale"].T]
+    for name, values in zip(truths, estimates, strict=False):
+        assert own[name]["bias"] == pytest.approx(values.mean() - truths[name], abs=0.02)
 
 
 def test_a_large_keep_leaves_the_table_readable(tmp_path):
