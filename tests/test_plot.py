@@ -43,3 +43,26 @@ def test_frequencies_leave_out_missing_cells(ax):
 def test_a_batch_is_refused():
     with pytest.raises(ValueError, match="one grid"):
         inma.plot.field(np.zeros((2, 3, 4)))
+
+
+KEEP = np.outer(np.linspace(0.5, 1, 6), np.linspace(1, 0.2, 40))
+
+
+def test_the_mean_and_the_residuals_follow_each_cell(ax):
+    model = inma.Thinned(MODEL, KEEP)
+    np.testing.assert_allclose(inma.plot.mean(model, ax).images[0].get_array(), 3 * KEEP, 1e-5)
+    drawn = inma.plot.residuals(X, model, ax).images[1].get_array().filled(np.nan)
+    np.testing.assert_allclose(drawn, (X - 3 * KEEP) / np.sqrt(3 * KEEP), atol=1e-5)
+    with pytest.raises(ValueError, match="the model's shape"):
+        inma.plot.residuals(X.T, model, ax)
+    with pytest.raises(ValueError, match="which have a grid"):
+        inma.plot.mean(MODEL, ax)
+
+
+def test_a_prediction_shows_an_error_only_where_it_predicts():
+    filled, variance = np.nan_to_num(X, nan=2.5), np.where(np.isnan(X), 4.0, 0)
+    result = inma.Prediction(filled, variance, filled, filled)
+    left, right = inma.plot.prediction(result, Figure().subplots(1, 2))
+    np.testing.assert_array_equal(left.images[0].get_array(), filled)
+    errors = right.images[0].get_array()
+    assert (errors.count(), errors[2, 5]) == (1, 2)

@@ -94,6 +94,12 @@ def remarks_from(diagnosis: Diagnosis) -> list[Remark]:
     return remarks
 
 
+def is_rejected(diagnosis: Diagnosis) -> bool:
+    """Whether the verdict is that the model does not fit."""
+    strict = any(is_significant(p, STRICT_LEVEL) for p in diagnosis.p_values)
+    return strict or bool(_excluded(diagnosis).size)
+
+
 def is_significant(p: float, level: float) -> bool:
     """As the p-value is printed, so that the words agree with the figures."""
     return round(float(p), 3) <= level

@@ -38,6 +38,14 @@ def as_flags(arguments: Namespace) -> Callable[[Advice], str]:
     return say
 
 
+def mention_auto(arguments: Namespace) -> str:
+    """For a rejected fit. Backticks are kept for flags that can just be added."""
+    chosen = ("order", "origin", "free", "fixed", "window", "trend", "innovations", "method")
+    given = [flag(name) for name in chosen if getattr(arguments, name) not in (None, [])]
+    how = f"give --auto in place of {', '.join(given)}" if given else "add `--auto`"
+    return f"To have the trend, the window and the law chosen for you, {how}."
+
+
 def _spelt(value: Any) -> str:
     if isinstance(value, tuple):
         return ",".join(map(str, value))

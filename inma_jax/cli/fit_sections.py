@@ -81,6 +81,8 @@ def add_fit(
         f"Model: {kind}, {type(field.innovations).__name__} innovations, "
         f"{type(field.thinning).__name__} coupling",
         table(header, [row for row in rows if row[0] not in _unused_scales(window)]),
+        *["  These describe the cell with the highest mean; the others are thinned from it."]
+        * isinstance(fit.model, Thinned),
         model=model_record(fit.model),
         alternatives=[model_record(other) for other in fit.alternatives],
     )

@@ -31,6 +31,11 @@ def check_model_options(arguments: Namespace) -> None:
         chooser = "--auto" if arguments.auto else "--select"
         others = () if arguments.auto else ("window", "reach")
         inputs.refuse(arguments, (*_ONE_WINDOW, "fixed", *others), f"with {chooser}")
+        if arguments.auto and _method(arguments) == "pairwise":
+            raise ValueError(
+                "--method pairwise fits no trend or smooth window, so it does not apply with "
+                "--auto; use --select, or give --order"
+            )
         return
     inputs.refuse(arguments, ("max_order",), "without --select or --auto")
     if arguments.window:
@@ -45,7 +50,7 @@ def fit_as_asked(output: Output, key: jax.Array, data: Regressors, arguments: Na
         "covariates": data.covariates,
         "exposure": data.exposure,
         "thinning": inputs.coupling_of(arguments),
-        "method": arguments.method and inputs.chosen_name("--method", arguments.method, METHODS),
+        "method": _method(arguments),
         "max_steps": arguments.max_steps,
     }
     with warnings.catch_warnings():
@@ -58,8 +63,14 @@ def fit_as_asked(output: Output, key: jax.Array, data: Regressors, arguments: Na
     return fit
 
 
+def _method(arguments: Namespace) -> str | None:
+    return arguments.method and inputs.chosen_name("--method", arguments.method, METHODS)
+
+
 def _smooth_windows(arguments: Namespace, shape: tuple[int, ...]) -> list[SmoothWindow]:
-    kinds = list(BUILT_IN_WINDOWS.values())
+    # A coupling that bounds the sum of the coefficients has no room for a smooth window.
+    bounded = np.isfinite(inputs.coupling_of(arguments).capacity())
+    kinds = [] if bounded else list(BUILT_IN_WINDOWS.values())
     if arguments.window:
         kinds = [inputs.chosen("--window", arguments.window, BUILT_IN_WINDOWS)]
     reach = suited_reach(shape, USUAL_REACH if arguments.reach is None else arguments.reach)

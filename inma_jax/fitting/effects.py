@@ -45,9 +45,8 @@ class EffectTable:
         parts = self.estimate, self.standard_error, self.lower, self.upper, self.rate_ratio
         rows = [header]
         for name, p in self.p_value.items():
-            shown = "".join(c if c.isprintable() else repr(c)[1:-1] for c in name)
             figures = [_figure(part[name]) for part in parts]
-            rows.append([shown, *figures, "<0.001" if p < 0.001 else f"{p:.3f}"])
+            rows.append([printable(name), *figures, "<0.001" if p < 0.001 else f"{p:.3f}"])
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         return "\n".join(
             row[0].ljust(widths[0])
@@ -91,6 +90,10 @@ def _sandwich(outcome: Outcome) -> Array:
     information, filling = (x.sum(axis=0) for x in jax.lax.map(of_grid, masks))
     bread = generalised_inverse(information)[0]
     return times(times(bread, filling), bread)
+
+
+def printable(name: str) -> str:
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in name)
 
 
 def _figure(value: float) -> str:

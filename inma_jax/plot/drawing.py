@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 DATA_COLOUR, MODEL_COLOUR = COLOURS[0], COLOURS[1]
 _MISSING = "0.72"
-_MOST_BARS = 40
+_MOST_BARS, _MOST_SHARP_CELLS = 40, 200
 
 
 def axes_or_new(ax: "Axes | None") -> "Axes":
@@ -47,6 +47,8 @@ def grid_image(ax: "Axes", values: np.ndarray, label: str, cmap: str, **style: A
     # Square cells would shrink a long thin grid to a line.
     square = max(values.shape) <= 2.5 * min(values.shape)
     colours = colormaps[cmap].with_extremes(bad=_MISSING)
+    if max(values.shape) <= _MOST_SHARP_CELLS:  # Smoothing would smear a cell into the next.
+        style["interpolation"] = "nearest"
     image = ax.imshow(values, colours, aspect="equal" if square else "auto", **style)
     ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.045, 1)), label=label)
     for axis in (ax.xaxis, ax.yaxis):

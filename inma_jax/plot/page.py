@@ -1,13 +1,15 @@
 """The one-page report of a fit."""
 
+import itertools
 import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from inma_jax._core.figures import PAGE, new_figure
-from inma_jax._core.node import show
 from inma_jax.checking.diagnosis import Diagnosis
+from inma_jax.fitting.effects import printable
+from inma_jax.fitting.family.smooth_window import DecayingWindow
 from inma_jax.fitting.results import Fit, doubts_about, outcome_of
 from inma_jax.fitting.status import Status
 from inma_jax.model.fields import Thinned, stationary_part
@@ -16,7 +18,7 @@ from inma_jax.plot.panels import acf_map, diagnostics, field, mean, residuals
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_LISTED_COEFFICIENTS = 36
+_MOST_LISTED_COEFFICIENTS, _MOST_LISTED_EFFECTS = 36, 12
 _LINE_INCHES = 0.17
 
 
@@ -32,18 +34,8 @@ def report(
 def draw_report(
     figure: "Figure", x: Any, fit: Fit, diagnosis: Diagnosis, title: str, summary: list[str]
 ) -> "Figure":
-    model, (width, height) = stationary_part(fit.model), figure.get_size_inches()
-    rows = ("  ".join(f"{b:.3f}" for b in row) for row in np.asarray(model.beta))
-    smooth, varies = outcome_of(fit).window, isinstance(fit.model, Thinned)
-    lines = [
-        *summary,
-        f"Order {model.order}, origin {model.origin}, {model.thinning}, {model.innovations}. "
-        f"Status {Status(int(fit.status)).name}.",
-        *[f"β by rows: {'  |  '.join(rows)}"]
-        * (not smooth and model.beta.size <= _MOST_LISTED_COEFFICIENTS),
-        *[", ".join(f"{name} {show(np.round(value, 3))}" for name, value in smooth.items())]
-        * bool(smooth),
-    ]
+    (width, height), varies = figure.get_size_inches(), isinstance(fit.model, Thinned)
+    lines = [*summary, *_model_in_words(fit), *([_effects_in_words(fit)] if varies else [])]
     wrapped = [
         textwrap.wrap(line, int(13 * (width - 1)), subsequent_indent="    ") for line in lines
     ]
@@ -64,8 +56,40 @@ def draw_report(
     field(x, axes[0])
     acf_map(x, axes[1])
     if varies:
+        axes[1].set_title("Sample ACF of the counts")
         mean(fit, axes[2])
         residuals(x, fit, axes[3])
     diagnostics(diagnosis, axes[-4:])
+    if varies:
+        axes[-2].set_title("Sample and model ACF of the residuals")
     figure.suptitle(title, fontsize="x-large", parse_math=False)
     return figure
+
+
+def _model_in_words(fit: Fit) -> list[str]:
+    model, window = stationary_part(fit.model), outcome_of(fit).problem.family.window
+    rest = f"{model.thinning}, {model.innovations}. Status {Status(int(fit.status)).name}."
+    if isinstance(window, DecayingWindow):
+        kind, (down, across) = window.kind, fit.window["scale"]
+        scales = f"{down:.2f} down", f"{across:.2f} across"
+        return [
+            f"{kind.name.title()} window of reach {kind.reach}, {rest}",
+            f"Height {fit.window['height']:.3f}, scale "
+            f"{' and '.join(itertools.compress(scales, kind.reach))}.",
+        ]
+    rows = ("  ".join(f"{b:.3f}" for b in row) for row in np.asarray(model.beta))
+    return [
+        f"Order {model.order}, origin {model.origin}, {rest}",
+        *[f"β by rows: {'  |  '.join(rows)}"] * (model.beta.size <= _MOST_LISTED_COEFFICIENTS),
+    ]
+
+
+def _effects_in_words(fit: Fit) -> str:
+    table = fit.effect_table()
+    effects = [
+        f"{printable(name)} {value:.3g} ({table.standard_error[name]:.2g})"
+        for name, value in table.estimate.items()
+    ]
+    listed, rest = effects[:_MOST_LISTED_EFFECTS], effects[_MOST_LISTED_EFFECTS:]
+    more = f", and {len(rest)} more" * bool(rest)
+    return f"Effects on the log of the mean (standard errors): {', '.join(listed)}{more}."

@@ -136,6 +136,7 @@ def prediction(result: Prediction, axes: Any = None) -> np.ndarray:
     filled, variance = (one_grid(x, counts=False) for x in result[:2])
     grid_image(axes.flat[0], filled, "count", cmap="viridis").set_title("Observed and predicted")
     error = np.where(variance > 0, np.sqrt(variance), np.nan)
-    grid_image(axes.flat[1], error, "standard error", cmap="magma_r")
-    axes.flat[1].set_title("Uncertainty (grey: not predicted)")
+    # From 0, or errors that hardly differ would span all the colours.
+    grid_image(axes.flat[1], error, "standard error", cmap="magma_r", vmin=0)
+    axes.flat[1].set_title("Uncertainty of the predicted cells")
     return axes

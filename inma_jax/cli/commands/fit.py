@@ -8,7 +8,7 @@ import numpy as np
 
 from inma_jax._core.checks import as_int
 from inma_jax._core.figures import PAGE, new_figure
-from inma_jax.checking.diagnosis import remarks_from
+from inma_jax.checking.diagnosis import is_rejected, remarks_from
 from inma_jax.checking.diagnostics import (
     FEWEST_REPLICATES,
     LARGEST_CHECKED_COUNT,
@@ -16,7 +16,7 @@ from inma_jax.checking.diagnostics import (
 )
 from inma_jax.checking.intervals import summarise_refits
 from inma_jax.cli import inputs
-from inma_jax.cli.advice import as_flags
+from inma_jax.cli.advice import as_flags, mention_auto
 from inma_jax.cli.fit_sections import add_acf, add_checks, add_data, add_dependence, add_fit
 from inma_jax.cli.modelling import check_model_options, fit_as_asked
 from inma_jax.cli.output import Output, prose
@@ -51,6 +51,9 @@ def run(arguments: Namespace) -> Output:
     findings = sentences(remarks, tried_by(fit), say)
     verdict = "The model was not checked." if diagnosis is None else diagnosis.verdict
     summary = [f"Verdict: {verdict}", *findings, *doubts_about(fit)]
+    named = arguments.auto or any("--auto" in finding for finding in findings)
+    if diagnosis is not None and is_rejected(diagnosis) and not named:
+        summary.append(mention_auto(arguments))
     output.lead(*map(prose, summary), verdict=verdict)
     if diagnosis is not None:
         add_dependence(output, key, x, fit)

@@ -17,6 +17,7 @@ from inma_jax.cli.output import Output, prose, table
 from inma_jax.cli.pictures import check_picture, save_picture
 from inma_jax.io.model_files import load_model
 from inma_jax.io.predictions import write_predictions
+from inma_jax.model.fields import Thinned
 from inma_jax.prediction import Prediction, predict
 
 _MOST_LISTED_CELLS = 10
@@ -31,24 +32,26 @@ def run(arguments: Namespace) -> Output:
     add_data(output, x, data.reading.account)
     if arguments.model:
         source: Any = load_model(arguments.model)
+        lacking = _without_mean(source, x.shape, arguments.model)
         output.add(f"Used the model in {arguments.model}.")
     else:
         source = fit_as_asked(output, jax.random.key(arguments.seed), data, arguments)
         add_fit(output, source, as_flags(arguments))
         if output.failure:
             return output
-    prediction = jax.tree.map(np.asarray, predict(source, x, arguments.level))
+        output.add("The model was not checked; inma fit does that.")
+        lacking = np.isnan(source.mean)
+    lacking &= np.isnan(x)
+    grids = predict(source, x, arguments.level)
+    prediction = Prediction(*(np.where(lacking, np.nan, grid) for grid in grids))  # type: ignore[arg-type]
+    if np.isnan(prediction.mean[~lacking]).any():
+        raise ValueError("the model's covariance is too near singular to predict these cells")
     _add_prediction(output, x, prediction, arguments.level)
     if arguments.out:
         write_predictions(arguments.out, x, prediction, data.reading.variables.positions())
         output.add(f"Wrote every cell to {arguments.out}.", path=arguments.out)
     if arguments.plot:
-        from inma_jax import plot
-
-        figure = new_figure((11, 5), shown=False)
-        plot.prediction(prediction, figure.subplots(1, 2))
-        figure.suptitle(f"Prediction: {Path(arguments.file).name}", parse_math=False)
-        save_picture(figure, arguments.plot)
+        save_picture(_maps(prediction, f"Prediction: {Path(arguments.file).name}"), arguments.plot)
         output.add(f"Drew the maps in {arguments.plot}.")
     return output
 
@@ -68,13 +71,37 @@ def _check_options(arguments: Namespace) -> None:
     check_picture(arguments.plot, arguments.file)
 
 
+def _without_mean(model: Any, shape: tuple[int, ...], path: str) -> np.ndarray:
+    """A fit saves a `keep` of 0 for a cell that lacks a covariate, and that is no prediction."""
+    if not isinstance(model, Thinned):
+        return np.zeros(shape, bool)
+    if model.shape != shape:
+        raise ValueError(
+            f"the model in {path} has a mean for each cell of a grid of shape {model.shape}, but "
+            f"this grid has shape {shape}; leave out --model to fit one to it"
+        )
+    return np.asarray(model.keep) == 0
+
+
+def _maps(prediction: Prediction, title: str) -> Any:
+    from inma_jax import plot
+
+    figure, (rows, columns) = new_figure((11, 5), shown=False), prediction.mean.shape
+    for ax in plot.prediction(prediction, figure.subplots(1, 2)):
+        # Numbered from 1, as in the table and the CSV file.
+        ax.images[0].set_extent((0.5, columns + 0.5, rows + 0.5, 0.5))
+    figure.suptitle(title, parse_math=False)
+    return figure
+
+
 def _add_prediction(output: Output, x: np.ndarray, prediction: Prediction, level: float) -> None:
     missing = np.isnan(x)
     filled, unknown = missing & ~np.isnan(prediction.mean), int(np.isnan(prediction.mean).sum())
     said = f"Predicted {filled.sum():,} of {missing.sum():,} missing cells"
     said += f", with {100 * level:g}% intervals."
     if unknown:
-        said += f" {unknown:,} lack a covariate or an exposure, and so are left as NA."
+        lack, are = ("lacks", "is") if unknown == 1 else ("lack", "are")
+        said += f" {unknown:,} {lack} a covariate or an exposure, and so {are} left as NA."
     output.lead(prose(said), predicted=int(filled.sum()), not_predicted=unknown, level=level)
     rows = [
         [f"{s + 1}, {t + 1}", prediction.mean[s, t], np.sqrt(prediction.variance[s, t])]
