@@ -13,6 +13,7 @@ nav:
   - Home: index.md
   - Start:
       - Tutorial: tutorial.md
+      - Covariates and prediction: regression.md
       - How to choose: choosing.md
       - Examples: examples.md
   - Your data:

@@ -1,4 +1,4 @@
-"""Runs the examples and the tutorial, or those named, and keeps their pictures in the gallery."""
+"""Runs the examples and the tutorials, or those named, and keeps their pictures in the gallery."""
 
 import re
 import shutil
@@ -12,7 +12,7 @@ EXAMPLES = {
     path.stem: path
     for pattern in ("*.py", "*.toml")
     for path in sorted((DOCS.parent / "examples").glob(pattern))
-} | {"tutorial": DOCS / "tutorial.md"}
+} | {name: DOCS / f"{name}.md" for name in ("tutorial", "regression")}
 
 
 def arguments(example):
