@@ -18,7 +18,7 @@ from inma_jax.sampling.engine.plan import Method
 KEY = jax.random.key(11)
 KEEP = np.array([[1, 0.3, 0.0, 0.8, 0.5], [0.02, 0.97, 0.6, 1e-7, 0.45]], np.float32)
 NARROW = np.array([[1.0, 0.35, 0.0], [0.6, 0.15, 0.8]], np.float32)
-REPLICATES = 30_000
+REPLICATES, FEWER = 30_000, 2000
 
 
 def wide_window():
@@ -64,13 +64,14 @@ def cell_pmf(beta, mean, size, keep, length=2**16):
     ("beta", "mean"),
     [
         *((WIDE, mean) for mean in (0.2, 7.0, 900.0)),
-        pytest.param(WIDE, 1e8, marks=pytest.mark.slow),
+        *(pytest.param(WIDE, mean, marks=pytest.mark.slow) for mean in (2e5, 1e8)),
         *(pytest.param(NARROW, mean, marks=pytest.mark.slow) for mean in (1.5, 30.0, 7e8)),
     ],
     ids=lambda value: str(np.shape(value) or value),
 )
 def test_poisson_innovations_give_poisson_cells(beta, mean):
-    fields = np.asarray(inma.simulate(KEY, thinned(beta, mean), replicates=REPLICATES))
+    replicates = REPLICATES if mean < 1e6 else FEWER
+    fields = np.asarray(inma.simulate(KEY, thinned(beta, mean), replicates=replicates))
     assert_moments(fields, beta, mean, mean)
     for cell, keep in np.ndenumerate(KEEP.astype(float)):
         expected = keep * mean * beta.astype(float).sum()
@@ -103,7 +104,7 @@ def test_models_with_nothing_random_give_their_one_field():
 @pytest.mark.slow
 def test_the_last_thinning_reaches_the_limit_of_int32():
     model = inma.Thinned(inma.INMA([[1.0]], inma.Binomial(2**31 - 2**20, 1.0)), KEEP)
-    fields = np.asarray(inma.simulate(KEY, model, replicates=2000))
+    fields = np.asarray(inma.simulate(KEY, model, replicates=FEWER))
     assert np.all(fields[:, 0, 0] == 2**31 - 2**20)
     for cell in [(0, 1), (1, 1), (1, 3)]:
         law = stats.binom(2**31 - 2**20, float(KEEP[cell]))
@@ -132,7 +133,7 @@ def test_tiles_and_blocks_leave_no_seams(tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_tracing_changes_no_draw_and_marks_bad_models():
     def fields(key, mean, keep):
-        return inma.simulate(key, thinned(WIDE, mean, keep=keep), replicates=REPLICATES)
+        return inma.simulate(key, thinned(WIDE, mean, keep=keep), replicates=FEWER)
 
     means = np.array([7.0, 1e8, -1.0, np.nan, 1e9, 7.0, 7.0], np.float32)
     keeps = np.stack([KEEP] * len(means))

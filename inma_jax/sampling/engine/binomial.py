@@ -58,7 +58,8 @@ def invert(u: Array, trials: Array, prob: Array) -> Array:
     def pending(state: tuple[Array, ...]) -> Array:
         return (state[0] < _MOST_INVERTED) & jnp.any(state[2] > 0)
 
-    start = jnp.float64(0), jnp.exp(trials * log_growth(1.0, -prob)), u, jnp.zeros_like(u)
+    none = jnp.exp(trials * log_growth(1.0, -prob))
+    start: tuple[Array, ...] = jnp.float64(0), none, u, jnp.zeros_like(u)
     return jnp.minimum(loops.while_loop(pending, advance, start)[3], trials)
 
 

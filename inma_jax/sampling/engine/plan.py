@@ -87,7 +87,7 @@ def make_plan(model: INMA | INAR) -> Plan:
             method, most_thinned, pools, digits = _plan_pools(model)
         method = jnp.where(valid & (largest < 2**31), method, int(Method.NONE))
         bounds = (jnp.clip(x, 0, 2**31 - 1) for x in (low, high, least_thinned, most_thinned))
-        return Plan(*(x.astype(jnp.int32) for x in (method, *bounds)), pools, digits)
+        return Plan._make([*(x.astype(jnp.int32) for x in (method, *bounds)), pools, digits])
 
 
 def as_float64(model: Field) -> Field:
