@@ -13,7 +13,7 @@ from inma_jax._core import entries
 from inma_jax._core.checks import as_int
 from inma_jax.model.description import ALPHAS, read_model
 from inma_jax.model.fields import Model, Thinned
-from inma_jax.sampling.engine.boxes import Recipe, prepare
+from inma_jax.sampling.engine.boxes import prepare
 from inma_jax.sampling.simulation import require_room
 
 _MOST_POINTS = 100_000
@@ -83,21 +83,11 @@ def read_settings(
             if not shapes and not isinstance(model, Thinned):
                 raise ValueError("it has no keep to give its grid, so the study needs shapes")
             for shape in [model.shape] if isinstance(model, Thinned) else shapes:
-                require_one_field(
-                    recipe, shape, "A study holds whole fields, so use smaller shapes"
-                )
+                require_room(recipe, 1, shape, "A study holds whole fields, so use smaller shapes")
                 settings.append(Setting(label, point, spelling, model, shape))
     if unused := own.keys() - sweep.keys():
         raise ValueError(f"the model does not use the sweep name {min(unused)!r}")
     return settings
-
-
-def require_one_field(recipe: Recipe, shape: tuple[int, int], advice: str) -> None:
-    """Refuse a field too large for memory, where the usual advice of chunks and tiles is no use."""
-    try:
-        require_room(recipe, 1, shape)
-    except ValueError as error:
-        raise ValueError(f"{str(error).partition('. ')[0]}. {advice}") from None
 
 
 def _uses(template: Any, name: str) -> bool:

@@ -37,7 +37,10 @@ class Selection:
     """The candidates from best to worst, and the best one's fit."""
 
     best: Fit
+    """The first candidate, fitted by the method asked for."""
     candidates: tuple[Candidate, ...]
+    """Each has `order`, `origin`, `innovations`, `criterion`, `status`, `model`, `trend` and
+    `window`."""
 
     @property
     def model(self) -> INMA | Thinned:

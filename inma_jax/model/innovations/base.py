@@ -27,7 +27,7 @@ class Innovations(Node):
     A subclass annotates its parameters, passes them to `set_parameters` in ``__init__``, and
     gives `mean`, `variance`, `pgf`, `cgf` and `log_probabilities`. It needs `matching` only to
     be fitted, and `draw` only to simulate counts above 2**20. `pgf` must take complex
-    arguments too. `taylor` and `panjer` are there to be overridden by closed forms.
+    arguments too.
     """
 
     vector_parameters: ClassVar[tuple[str, ...]] = ()
