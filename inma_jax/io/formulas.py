@@ -5,20 +5,21 @@ looked up by its name, and its entries become numbers or the levels of a factor.
 """
 
 import inspect
+import math
 import re
 import warnings
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from inma_jax.io.formula_names import Disguised, Use, disguise
 from inma_jax.io.grid.reading import Reading, read_and_explain, read_grid
-from inma_jax.io.grid.variables import Variables
 
 if TYPE_CHECKING:
     from inma_jax.fitting.results import Fit
 
 _RESPONSE = re.compile(r"\s*(?:`([^`]+)`|([^`~()+*:|]+?))\s*~(.*)", re.DOTALL)
-_MOST_LEVELS = 500
+_MOST_EFFECTS = 500
 
 
 class Regressors(NamedTuple):
@@ -33,8 +34,9 @@ def fit_table(formula: str, source: Any, *, exposure: Any = None, **options: Any
     Args:
         formula: such as ``"y ~ spray * lead + log(water)"``, in formulaic's notation, which is
             close to R's. The left side names the counts. Text columns are factors, whose first
-            level in sorted order is the baseline; ``C(block)`` makes numbers a factor. Put an
-            odd name in backticks. A formula is run as code, so never take one from a file.
+            level in sorted order is the baseline; ``C(block)`` makes numbers a factor. A dot
+            stands for all columns but the coordinates, the counts and the exposure. Put an odd
+            name in backticks. A formula is run as code, so never take one from a file.
         source: as for `read_grid`.
         exposure: the name of a column, or a grid.
         options: those of `read_grid` and of `fit`.
@@ -52,8 +54,10 @@ def fit_table(formula: str, source: Any, *, exposure: Any = None, **options: Any
     reading, covariates, exposure = read_regressors(formula, source, exposure, **how)
     for caution in reading.cautions:
         warnings.warn(caution, stacklevel=2)
-    covariates |= options.pop("covariates", None) or {}
-    return fit(reading.grid, covariates=covariates, exposure=exposure, **options)
+    further = options.pop("covariates", None) or {}
+    if twice := covariates.keys() & further:
+        raise ValueError(f"{twice.pop()!r} is both in the formula and among the covariates")
+    return fit(reading.grid, covariates=covariates | dict(further), exposure=exposure, **options)
 
 
 def read_regressors(formula: str | None, source: Any, exposure: Any, **how: Any) -> Regressors:
@@ -69,56 +73,104 @@ def read_regressors(formula: str | None, source: Any, exposure: Any, **how: Any)
             raise ValueError(f"the formula counts {response!r}, but value is {how['value']!r}")
         how["value"] = response
     reading = read_and_explain(source, **how)
-    if isinstance(exposure, str):
-        values = reading.variables.values(exposure)
+    exposed = exposure if isinstance(exposure, str) else None
+    if exposed is not None:
+        values = reading.variables.values(exposed)
         if not isinstance(values, np.ndarray):
-            raise ValueError(f"the exposure {exposure!r} must be a column of numbers, but is text")
-        _refuse_lines(reading, exposure, ~(values > 0), "must be above 0, as an exposure")
+            raise ValueError(f"the exposure {exposed!r} must be a column of numbers, but is text")
+        _refuse_lines(reading, exposed, ~(values > 0), "must be above 0, as an exposure")
         exposure = reading.variables.as_grid(values)
-    covariates = {} if terms == "1" else _covariates(terms, reading, source)
+    covariates = {} if terms == "1" else _covariates(terms, reading, source, exposed)
     return Regressors(reading, covariates, exposure)
 
 
-def _covariates(terms: str, reading: Reading, source: Any) -> dict[str, np.ndarray]:
-    import formulaic
+def _covariates(
+    terms: str, reading: Reading, source: Any, exposure: str | None
+) -> dict[str, np.ndarray]:
     import pandas
 
-    if re.search(r"\boffset\(", terms):
-        raise ValueError("in place of offset(log(n)) in the formula, give n as the exposure")
-    try:
-        parsed = formulaic.Formula(terms)
-        used = sorted(parsed.required_variables)
-    except Exception as error:
-        raise ValueError(f"cannot read the formula: {_first_line(error)}") from None
-    if not isinstance(parsed, formulaic.SimpleFormula) or "1" not in map(str, parsed):
-        raise ValueError("the formula must have one right side, and keep its intercept")
-    variables, columns = reading.variables, {}
-    for name in map(str, used):
-        columns[name] = values = _typed(variables, name, source)
-        _refuse_lines(reading, name, pandas.isna(values), "is missing")
-        if isinstance(values, pandas.Categorical):
-            _check_levels(reading, name, values)
-    frame = pandas.DataFrame(columns, index=range(len(variables.lines.rows)))
+    variables = reading.variables
+    formula = disguise(
+        terms, variables.lines.names, lambda: [n for n in variables.others() if n != exposure]
+    )
+    parsed = _parsed(formula)
+    needed = {name for name in formula.uses if name in str(parsed)}
+    frame = pandas.DataFrame(
+        {
+            name: _typed(reading, use, source)
+            for name, use in formula.uses.items()
+            if name in needed
+        },
+        index=range(len(variables.lines.rows)),
+    )
+    _check_size(formula, parsed, frame)
     try:
         with np.errstate(all="ignore"):
-            matrix = parsed.get_model_matrix(frame.dropna(), context={}, na_action="ignore")
+            context = {"sqrt": np.sqrt}
+            matrix = parsed.get_model_matrix(frame.dropna(), context=context, na_action="ignore")
+        whole = pandas.DataFrame(matrix).reindex(frame.index).astype(float)
     except Exception as error:
-        raise ValueError(f"cannot evaluate the formula: {_first_line(error)}") from None
-    whole = pandas.DataFrame(matrix).reindex(frame.index)
-    names = list(whole.columns)[1:]
-    return {str(name): variables.as_grid(whole[name].to_numpy(float)) for name in names}
+        if unknown := re.search(
+            r"`([^`]+)` is not present|name '(.+?)' is not defined", str(error)
+        ):
+            raise ValueError(variables.lacking(unknown[1] or unknown[2])) from None
+        raise ValueError(f"cannot evaluate the formula: {_reason(formula, error)}") from None
+    covariates = {}
+    for label, column in list(whole.items())[1:]:
+        name, values = formula.reveal(str(label)), column.to_numpy()
+        if name in covariates:
+            raise ValueError(f"two terms of the formula are named {name!r}; rename that column")
+        _refuse_lines(reading, name, ~np.isfinite(values), "is not a finite number")
+        covariates[name] = variables.as_grid(np.where(np.isfinite(values), values, np.nan))
+    return covariates
 
 
-def _typed(variables: Variables, name: str, source: Any) -> Any:
+def _parsed(formula: Disguised) -> Any:
+    import formulaic
+
+    if re.search(r"\boffset\(", formula.terms):
+        raise ValueError("in place of offset(log(n)) in the formula, give n as the exposure")
+    try:
+        parsed = formulaic.Formula(formula.terms)
+    except Exception as error:
+        raise ValueError(f"cannot read the formula: {_reason(formula, error)}") from None
+    if not isinstance(parsed, formulaic.SimpleFormula) or "1" not in map(str, parsed):
+        raise ValueError("the formula must have one right side, and keep its intercept")
+    return parsed
+
+
+def _typed(reading: Reading, use: Use, source: Any) -> Any:
     """Floats, or a factor. A data frame's own factor keeps its order of levels."""
     import pandas
 
+    name, variables = use.column, reading.variables
+    values = variables.values(name, mixed=use.as_factor)
     own = source[name] if isinstance(source, pandas.DataFrame) and name in source.columns else None
-    if isinstance(getattr(own, "dtype", None), pandas.CategoricalDtype):
-        lines = [row.line - 1 for row in variables.lines.rows]
-        return pandas.Categorical(own.iloc[lines]).remove_unused_categories()  # type: ignore[union-attr]
-    values = variables.values(name)
-    return values if isinstance(values, np.ndarray) else pandas.Categorical(values)
+    if own is not None and isinstance(own.dtype, pandas.CategoricalDtype):
+        values = pandas.Categorical(own.iloc[[row.line - 1 for row in variables.lines.rows]])
+    _refuse_lines(reading, name, pandas.isna(values), "is missing")
+    if isinstance(values, np.ndarray) and not use.as_factor:
+        return values
+    factor = pandas.Categorical(values)
+    # A level with no observed count has no effect to estimate, so its cells lack a covariate.
+    unseen = factor.categories.difference(factor[~np.isnan(_counts(reading))], sort=False)
+    factor = factor.set_categories(factor.categories.drop(unseen))
+    if isinstance(values, np.ndarray) and all(x.is_integer() for x in factor.categories):
+        factor = factor.rename_categories(int)
+    _check_levels(reading, name, factor)
+    return factor
+
+
+def _check_size(formula: Disguised, parsed: Any, frame: Any) -> None:
+    """Refuse a huge interaction before its matrix is built."""
+    factors = frame.select_dtypes("category")
+    for term in map(str, parsed):
+        size = math.prod(len(factors[n].cat.categories) - 1 for n in factors if n in term)
+        if size >= _MOST_EFFECTS:
+            raise ValueError(
+                f"the term {formula.reveal(term)!r} has {size:,} effects: too many parameters, "
+                f"past the limit of {_MOST_EFFECTS}"
+            )
 
 
 def _counts(reading: Reading) -> np.ndarray:
@@ -136,23 +188,21 @@ def _refuse_lines(reading: Reading, name: str, bad: np.ndarray, complaint: str) 
 
 
 def _check_levels(reading: Reading, name: str, factor: Any) -> None:
-    levels, counts = list(factor.categories), _counts(reading)
+    levels, counts = factor.categories.tolist(), _counts(reading)
     if len(levels) == 1:
         raise ValueError(f"the column {name!r} is constant: its one level is {levels[0]!r}")
-    if len(levels) > _MOST_LEVELS:
+    if len(levels) > _MOST_EFFECTS:
         raise ValueError(
             f"the column {name!r} has {len(levels):,} levels: too many parameters, past the "
-            f"limit of {_MOST_LEVELS}"
+            f"limit of {_MOST_EFFECTS}"
         )
     for code, level in enumerate(levels):
-        own = counts[factor.codes == code]
-        if not (own > 0).any():
-            has = "no observed count" if np.isnan(own).all() else "only zeros"
+        if not (counts[factor.codes == code] > 0).any():
             raise ValueError(
-                f"the level {level!r} of the column {name!r} has {has}, so its effect has no "
+                f"the level {level!r} of the column {name!r} has only zeros, so its effect has no "
                 "finite estimate; merge it with another level, or leave its lines out"
             )
 
 
-def _first_line(error: Exception) -> str:
-    return str(error).strip().partition("\n")[0]
+def _reason(formula: Disguised, error: Exception) -> str:
+    return formula.reveal(str(error).strip().partition("\n")[0])

@@ -5,10 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from inma_jax.io.grid.columns import column
+from inma_jax.io.grid.columns import choose_columns, column
 from inma_jax.io.grid.options import Options
-from inma_jax.io.grid.spelling import is_missing, number, parse
+from inma_jax.io.grid.spelling import is_missing, number, parse, same
 from inma_jax.io.grid.table import Lines, Table, some
+
+_ALSO_LEVELS = frozenset({"none", "null", "nd", "-"})
+"""Among numbers these mean missing, but among words they are treatments and places."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,21 +29,47 @@ class Variables:
             )
         return self.table.lines
 
-    def values(self, name: str) -> Any:
-        """A column as floats with NaN where missing, or as text with None."""
+    def values(self, name: str, *, mixed: bool = False) -> Any:
+        """A column as floats with NaN where missing, or as text with None.
+
+        A few words among numbers are slips, and raise, unless the column may be `mixed`.
+        """
         names, rows = self.lines.names, self.lines.rows
         if names.count(name) != 1:
-            found = "more than one column" if name in names else "no column"
-            raise ValueError(f"there is {found} {name!r}; they are {some(filter(None, names), 30)}")
+            raise ValueError(self.lacking(name))
         texts, plain = (
             column(rows, names.index(name)),
             dataclasses.replace(self.options, counts=False),
         )
-        given = [text for text in texts if not is_missing(text, plain)]
-        # A few words among numbers are slips, and must not turn the column into a factor.
-        if 2 * sum(number(text) is not None for text in given) <= len(given) > 0:
-            return [None if is_missing(text, plain) else text for text in texts]
+
+        def is_level(text: str) -> bool:
+            if text.lower() in _ALSO_LEVELS:
+                return not any(same(text, spelling) for spelling in plain.missing or ())
+            return not is_missing(text, plain)
+
+        given = [
+            text for text in texts if (is_level(text) if mixed else not is_missing(text, plain))
+        ]
+        words = sum(number(text) is None for text in given)
+        if words and (mixed or 2 * words >= len(given)):
+            return [text if is_level(text) else None for text in texts]
         return parse(texts, lambda i: self.place(i, name), self.table, plain, None)
+
+    def others(self) -> list[str]:
+        """The columns that neither place, count nor select the cells."""
+        names = self.lines.names
+        axes, value = choose_columns(names, self.lines.rows, True, self.options)
+        selecting = {str(name).casefold() for name in self.options.where or ()}
+        return [
+            name
+            for n, name in enumerate(names)
+            if name and n not in (*axes, value) and name.casefold() not in selecting
+        ]
+
+    def lacking(self, name: str) -> str:
+        names = self.lines.names
+        found = "more than one column" if names.count(name) > 1 else "no column"
+        return f"there is {found} {name!r}; they are {some(filter(None, names), 30)}"
 
     def place(self, line: int, name: str) -> str:
         return f"{self.table.at(self.lines.rows[line])}, column {name},"
