@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Literal
 
 import jax
+import jax.numpy as jnp
 import optax
 from jax import Array
 
@@ -16,8 +17,9 @@ from inma_jax.fitting.advice import Tried
 from inma_jax.fitting.batches import fit_grids
 from inma_jax.fitting.estimation import Problem
 from inma_jax.fitting.estimators import named_estimator
+from inma_jax.fitting.estimators.gaussian import Deviance
 from inma_jax.fitting.estimators.whittle import Spectrum
-from inma_jax.fitting.family.design import make_mean, refuse_empty_groups
+from inma_jax.fitting.family.design import make_mean, refuse_empty_groups, refuse_few_cells
 from inma_jax.fitting.family.family import Family, make_family
 from inma_jax.fitting.family.smooth_window import DecayingWindow
 from inma_jax.fitting.optimise.controls import Controls, as_controls
@@ -89,7 +91,8 @@ def fit(
         max_steps: by default 200, or 20,000 with an `optimizer`.
         tolerance: on the scaled gradient; by default, near the precision of the floats.
         covariates: numeric grids by name, on which the log of the mean depends linearly. Each
-            has the shape of one grid or of `x`, and may be NaN where the count is missing.
+            has the shape of one grid or, without `pool`, of `x`. It may be NaN where the count
+            is missing.
         exposure: a grid of areas or efforts, to which the mean is proportional.
         trend: the degree of a polynomial in the row and the column, added to the covariates.
         window: a family such as ``ExponentialWindow(8)``, in place of `order` and `origin`.
@@ -107,6 +110,8 @@ def fit(
     family = make_family(
         order, origin, innovations, thinning, fixed, free, smooth=window, mean=mean
     )
+    if window is not None:
+        refuse_few_cells(grids, len(mean.names), family.window.size)
     if method is None or method is _DEFAULT_METHOD:
         method = _DEFAULT_METHOD if window is None else best_method(grids)
     if key is not None:
@@ -138,12 +143,13 @@ def objective(
     """The function of a model that a method minimises, for use in your own loop.
 
     All the grids of `x` are pooled. The function is differentiable, is a pytree, and takes any
-    INMA model of this `order`. Yule–Walker sees only the ACF, and Whittle only the
-    autocovariances, so neither holds the model's mean to the data's.
+    INMA model of this `order`. Yule–Walker sees only the ACF, and "whittle" and "gaussian"
+    only the autocovariances, so none of them holds the model's mean to the data's.
 
     Args:
-        rescale: for Whittle, take the spectrum at its best scale, as `fit` does. Set it if you
-            tie the model's variance to the data's mean, or a wrong law is read as dependence.
+        rescale: for "whittle" and "gaussian", take the autocovariances at their best scale. Set it
+            if you tie the model's variance to the data's mean, or a wrong law is read as
+            dependence.
 
     >>> loss = inma.objective(inma.datasets.yeast(), method="whittle")
     >>> jax.grad(loss)(inma.INMA([[1.0, 0.1], [0.1, 0.1]], inma.Poisson(3.6))).beta.shape
@@ -151,6 +157,8 @@ def objective(
     """
     family, grids = make_family(order, origin, Poisson, Independence()), as_pooled_grids(x, True)
     criterion = _summarise(make_problem(family, method, grids, max_count), grids)
+    if isinstance(criterion, Deviance):
+        criterion = criterion._replace(tied=jnp.full_like(criterion.tied, not rescale))
     formula = _own_scale_loss if isinstance(criterion, Spectrum) and not rescale else _loss
     checked = functools.partial(_checked_loss, family.window.order, formula)
     return jax.tree_util.Partial(checked, criterion)

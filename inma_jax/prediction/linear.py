@@ -61,7 +61,7 @@ def predict(model_or_fit: Fit | INMA | Thinned, x: Any, level: float = 0.95) -> 
     """
     if not 0 < level < 1:
         raise ValueError(f"level must be in (0, 1), but is {level!r}")
-    grid, (model, known) = as_grid(x, counts=True), _model_and_known(model_or_fit)
+    (model, known), grid = _model_and_known(model_or_fit), as_grid(x, counts=True)
     batch, shape = grid.values.shape[:-2], grid.values.shape[-2:]
     if isinstance(model, Thinned) and model.shape != shape:
         raise ValueError(f"x must have the model's shape, {model.shape}, but has shape {shape}")
@@ -126,7 +126,7 @@ def _one_grid(
     solved = solve(covariance, gaps, informative, ~grid.mask, hidden)
     mean, variance = jnp.maximum(covariance.mean + solved.shift, 0), jnp.maximum(solved.variance, 0)
     limits = _limits(*lax.stop_gradient((solved, x, covariance.mean, mean, variance)), level)
-    valid = model.is_valid() & jnp.all((x >= 0) & (x == jnp.floor(x)))
+    valid = model.is_valid() & jnp.all((x >= 0) & (x == jnp.floor(x)) & (x <= 2.0**31))
     valid = valid if known is None else valid & known
     return Prediction(
         *(

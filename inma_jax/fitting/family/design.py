@@ -1,5 +1,6 @@
 """From users' covariates, exposure and trend to a checked and well-scaled `Mean`."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,7 +13,7 @@ from inma_jax.data.grids import Grid, host_array
 from inma_jax.fitting.family.mean import INTERCEPT, Mean, Regression
 
 LARGEST_DEGREE, MOST_EFFECTS = 6, 500
-_COLLINEAR = 1e-6
+_COLLINEAR, _COLLINEAR_IN_FLOAT32 = 1e-9, 1e-6
 
 
 def make_mean(grids: Grid, covariates: Any, exposure: Any, trend: Any) -> Mean:
@@ -38,6 +39,7 @@ def make_mean(grids: Grid, covariates: Any, exposure: Any, trend: Any) -> Mean:
     exposure = np.ones(shape) if exposure is None else exposure
     if not is_traced(grids.observed):
         _check_observed_cells(named, exposure, _observed(grids))
+    refuse_few_cells(grids, len(named) + 1)
     return _regression(named, exposure, degree, grids)
 
 
@@ -53,6 +55,19 @@ def trend_terms(shape: tuple[int, ...], degree: int) -> dict[str, np.ndarray]:
                 powers = [n + f"^{p}" * (p > 1) for n, p in (("row", i), ("col", j)) if p]
                 terms[f"trend({'*'.join(powers)})"] = s**i * t**j
     return terms
+
+
+def refuse_few_cells(grids: Grid, effects: int, of_window: int = 0) -> None:
+    """Raise unless some grid has two observed cells for each parameter."""
+    cells = math.prod(grids.values.shape[-3:])
+    if not is_traced(grids.observed):
+        cells = int(_observed(grids).sum(axis=(-3, -2, -1)).max(initial=0))
+    if cells < 2 * (effects + of_window):
+        raise ValueError(
+            f"{effects} effect{'s' * (effects > 1)}"
+            + f" and {of_window} for the window" * bool(of_window)
+            + f" are too many parameters for {cells} observed cells, which can bear {cells // 2}"
+        )
 
 
 def refuse_empty_groups(mean: Mean, grids: Grid) -> None:
@@ -133,73 +148,97 @@ def _check_observed_cells(named: dict[str, Any], exposure: Any, observed: np.nda
         _refuse_cells(
             "exposure must be above 0 under an observed count", exposure, ~(exposure > 0) & seen
         )
-    if (cells := int(observed.sum(axis=(-3, -2, -1)).max())) < 2 * (len(named) + 1):
-        raise ValueError(
-            f"{len(named) + 1} effects are too many parameters for {cells} observed cells, which "
-            f"can bear {cells // 2}"
-        )
 
 
 def _regression(named: dict[str, Any], exposure: Any, degree: int, grids: Grid) -> Regression:
-    traced = is_traced((named, exposure))
-    xp: Any = jnp if traced else np
-    exposure, *values = xp.broadcast_arrays(exposure, xp.ones_like(exposure), *named.values())
-    raw = xp.stack(values, axis=-3)
-    known = xp.isfinite(raw).all(axis=-3) & (exposure >= 0)
-    raw = xp.where(known[..., None, :, :], raw, 0)
-    used = known
+    """Concrete covariates are scaled in float64, before their digits are lost to float32."""
+    shape = np.broadcast_shapes(exposure.shape, *(z.shape for z in named.values()))
+    used = np.ones(shape, bool)
     if not is_traced(grids.observed):
-        seen = _observed(grids)
-        used = known & seen.any(axis=tuple(range(seen.ndim - 2))).reshape(1, -1).reshape(
-            *[1] * (known.ndim - 2), *seen.shape[-2:]
-        )
-    names = (INTERCEPT, *named)
-    columns, transform = _standardised(xp, raw, used)
-    if not traced:
-        columns, transform = _whitened(columns, transform, used, names)
-    positive = exposure > 0
-    offset = xp.where(positive, xp.log(xp.where(positive, exposure, 1)), -np.inf)
+        seen = _observed(grids).any(axis=-3)
+        used = seen if len(shape) > 2 else seen.reshape(-1, *shape).any(axis=0)
+    known = np.ones(shape, bool)
+    for given in (
+        (exposure >= 0) & (exposure < np.inf),
+        *(abs(z) < np.inf for z in named.values()),
+    ):
+        given = (jnp if is_traced(given) else np).broadcast_to(given, shape)
+        known, used = known & given, used if is_traced(given) else used & given
+    scaled = [_standardised(z, used) for z in named.values()]
+    xp: Any = jnp if is_traced(named) else np
+    ones = np.ones(shape[:-2])
+    columns, centre, scale = (
+        xp.stack(parts, axis=len(shape) - 2)
+        for parts in zip((np.ones(shape), 0 * ones, ones), *scaled, strict=True)
+    )
+    identity = np.broadcast_to(np.eye(len(scaled) + 1), (*centre.shape, len(scaled) + 1))
+    transform = (identity - identity[..., :1] * centre[..., None, :]) / scale[..., None, :]
+    if xp is np:
+        _whiten_each(columns, transform, used, named)
+    xp = jnp if is_traced((named, exposure)) else np
+    exposure = xp.broadcast_to(exposure, shape)
     leaves = {
-        "offset": offset,
+        "offset": xp.where(exposure > 0, xp.log(xp.where(exposure > 0, exposure, 1)), -np.inf),
         "columns": xp.where(known[..., None, :, :], columns, 0),
         "known": known,
-        "transform": xp.broadcast_to(transform, (*known.shape[:-2], *transform.shape)),
+        "transform": transform,
     }
     floats = {name: leaf.astype(float_dtype()) for name, leaf in leaves.items()}
-    return Regression.unchecked(**floats, names=names, degree=degree)
+    return Regression.unchecked(**floats, names=(INTERCEPT, *named), degree=degree)
 
 
-def _standardised(xp: Any, raw: Any, used: Any) -> tuple[Any, Any]:
-    """Each covariate centred and scaled, before its digits are lost to float32."""
-    rest = xp.moveaxis(lax.stop_gradient(raw) if xp is jnp else raw, -3, 0)[1:]
-    rest, weights = (
-        rest.reshape(len(rest), used.size),
-        used.reshape(1, -1) / xp.maximum(used.sum(), 1),
-    )
+def _standardised(z: Any, used: np.ndarray) -> tuple[Any, Any, Any]:
+    """A covariate centred and scaled in each grid, its centre and its scale.
+
+    A constant becomes all 1, and so repeats the intercept.
+    """
+    xp: Any = jnp if is_traced(z) else np
+    z = xp.broadcast_to(z, used.shape)
+    z, used = xp.where(xp.isfinite(z), z, 0), used & xp.isfinite(z)
+    frozen = lax.stop_gradient(z) if xp is jnp else z
+    over: dict[str, Any] = {"axis": (-2, -1), "keepdims": True}
+    cells = xp.maximum(used.astype(z.dtype).sum(**over), 1)
     # Measured from one of its own values, a constant is exactly 0.
-    first = rest[:, xp.argmax(used)]
-    centre = first + xp.sum((rest - first[:, None]) * weights, axis=1)
-    scale = xp.sqrt(xp.sum((rest - centre[:, None]) ** 2 * weights, axis=1))
-    scale = xp.concatenate([xp.ones(1), xp.where(scale > 0, scale, np.nan)])
-    centre = xp.concatenate([xp.zeros(1), centre])
-    to_cells = (*[1] * (raw.ndim - 3), -1, 1, 1)
-    columns = (raw - centre.reshape(to_cells)) / scale.reshape(to_cells)
-    identity = xp.eye(len(scale))
-    return columns, (identity - identity[:, :1] * centre[None]) / scale[None]
+    top = xp.where(used.any(**over), xp.where(used, frozen, -np.inf).max(**over), 0)
+    centre = top + xp.where(used, frozen - top, 0).sum(**over) / cells
+    spread = xp.where(used, abs(frozen - centre), 0).sum(**over) / cells
+    scale = xp.where(spread > 0, spread, 1)
+    return xp.where(spread > 0, (z - centre) / scale, 1), centre[..., 0, 0], scale[..., 0, 0]
 
 
-def _whitened(
-    columns: np.ndarray, transform: np.ndarray, used: np.ndarray, names: tuple[str, ...]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Orthonormal columns, each a combination of the earlier covariates and its own."""
-    if (constant := np.isnan(np.diagonal(transform))).any():
+def _whiten_each(
+    columns: np.ndarray, transform: np.ndarray, used: np.ndarray, named: dict[str, np.ndarray]
+) -> None:
+    """In place. A grid whose effects are open gives `BAD_DATA`, unless all do: that raises."""
+    with np.errstate(over="ignore"):
+        short = [np.array_equal(z, z.astype(np.float32), equal_nan=True) for z in named.values()]
+    tolerances = np.where([False, *short], _COLLINEAR_IN_FLOAT32, _COLLINEAR)
+    complaints = []
+    for member in np.ndindex(used.shape[:-2]):
+        try:
+            mixing = _whitening(columns[member][:, used[member]], tolerances, (INTERCEPT, *named))
+        except ValueError as complaint:
+            complaints.append(complaint)
+            columns[member] = 1
+        else:
+            columns[member] = np.tensordot(mixing.T, columns[member], 1)
+            transform[member] = transform[member] @ mixing
+    if complaints and len(complaints) == np.prod(used.shape[:-2]):
+        raise complaints[0]
+
+
+def _whitening(columns: np.ndarray, tolerances: np.ndarray, names: tuple[str, ...]) -> np.ndarray:
+    """What makes the columns orthonormal, each from the earlier covariates and its own."""
+    size, cells = columns.shape
+    if cells < size:
+        raise ValueError(f"{size} effects are too many parameters for {cells} observed cells")
+    if (constant := np.ptp(columns[1:], axis=1) == 0).any():
         raise ValueError(
-            f"the covariate {names[constant.argmax()]!r} is constant over the observed cells, so "
-            "its effect cannot be told from the intercept"
+            f"the covariate {names[1 + constant.argmax()]!r} is constant over the observed cells, "
+            "so its effect cannot be told from the intercept"
         )
-    stacked = np.moveaxis(columns, -3, -1)
-    root = np.linalg.qr(stacked[used], mode="r") / np.sqrt(used.sum())
-    if (dependent := abs(np.diagonal(root)) < _COLLINEAR).any():
+    root = np.linalg.qr(columns.T, mode="r") / np.sqrt(cells)
+    if (dependent := abs(np.diagonal(root)) < tolerances).any():
         last = int(dependent.argmax())
         weights = np.linalg.solve(root[:last, :last], root[:last, last])
         others = [name for name, w in zip(names, weights, strict=False) if abs(w) > 1e-4]
@@ -207,8 +246,7 @@ def _whitened(
             f"the covariate {names[last]!r} is collinear with {_listed(others)} over the observed "
             "cells, so their effects cannot be told apart; leave one out"
         )
-    mixing = np.linalg.inv(root * np.sign(np.diagonal(root))[:, None])
-    return np.moveaxis(stacked @ mixing, -1, -3), transform @ mixing
+    return np.linalg.inv(root * np.sign(np.diagonal(root))[:, None])
 
 
 def _listed(names: list[str]) -> str:

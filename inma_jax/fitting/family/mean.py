@@ -103,8 +103,9 @@ class Regression(Mean):
 
         def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             coefficients, _, count = state
-            step = Regression._newton_step(*frozen, coefficients)[0]
+            step, determined = Regression._newton_step(*frozen, coefficients)
             length = jnp.max(jnp.where(used, jnp.abs(frozen[0]._combined(step)), 0))
+            length = jnp.where(determined, length, jnp.nan)  # As on the way to minus infinity.
             return coefficients + step * jnp.minimum(_LONGEST_STEP / length, 1), length, count + 1
 
         coefficients, length, _ = loops.while_loop(
