@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import inma_jax as inma
 
@@ -21,15 +22,51 @@ def test_standard_errors_match_the_spread_of_refits_with_the_same_missing_cells(
     assert boot.failed == 0
 
 
+def spanning_interval(estimate, draws, level):
+    """The union of the percentile and the bias-corrected interval, from order statistics."""
+    share = np.clip(0.5, np.mean(draws < estimate), np.mean(draws <= estimate))
+    bias, z = np.clip(stats.norm.ppf(share), -0.5, 0.5), stats.norm.ppf((1 + level) / 2)
+    ranks = np.round(stats.norm.cdf([-z, z, 2 * bias - z, 2 * bias + z]) * (len(draws) + 1))
+    limits = np.sort(draws)[np.clip(ranks.astype(int) - 1, 0, len(draws) - 1)]
+    return limits.min(), limits.max()
+
+
+@pytest.mark.parametrize("level", [0.8, 0.95])
+def test_limits_are_the_order_statistics_of_the_refits(level):
+    result = inma.fit(inma.simulate(KEY, MODEL, (25, 36)))
+    boot = inma.bootstrap(KEY, result, 1000, level=level)
+    for pick in (
+        lambda m: m.beta[..., 0, 1],
+        lambda m: m.beta[..., 1, 1],
+        lambda m: m.innovations.mean,
+    ):
+        expected = spanning_interval(
+            float(pick(result.model)), np.asarray(pick(boot.fits.model)), level
+        )
+        assert (pick(boot.lower), pick(boot.upper)) == expected
+
+
+@pytest.mark.filterwarnings("ignore::inma_jax.FitWarning")
+def test_a_sparse_grid_gets_at_least_the_score_interval():
+    x = np.zeros((25, 36), int)
+    x[2::5, [4, 20]] = 1
+    upper = inma.bootstrap(KEY, inma.fit(x), 1000).upper.beta
+    wilson = stats.binomtest(0, 10).proportion_ci(method="wilson").high
+    np.testing.assert_allclose(upper.ravel()[1:], wilson, rtol=0.02)
+
+
+@pytest.mark.slow
 def test_intervals_cover_at_their_level():
     def covers(key, x):
         boot = inma.bootstrap(key, inma.fit(x), 200)
         return (boot.lower.beta <= MODEL.beta) & (boot.upper.beta >= MODEL.beta)
 
-    trials = 200
+    trials = 1000
     hits = np.asarray(inma.monte_carlo(KEY, MODEL, (25, 36), covers, trials))
     error = np.sqrt(0.95 * 0.05 / trials)
-    assert np.all(abs(hits.mean(axis=0).ravel()[1:] - 0.95) < 3 * error)
+    # The span of two intervals covers a little more than either.
+    gaps = hits.mean(axis=0).ravel()[1:] - 0.95
+    assert np.all((gaps > -3 * error) & (gaps < 0.015 + 3 * error))
 
 
 @pytest.mark.filterwarnings("ignore:CONSTRAINED")
@@ -37,8 +74,10 @@ def test_an_interval_keeps_its_width_where_all_coefficients_sit_on_a_bound():
     result = inma.fit(np.add.outer(np.arange(9), np.arange(7)) * 10 + 100)
     boot = inma.bootstrap(KEY, result, 1000)
     assert np.all(result.model.beta == 1)
-    width = boot.upper.innovations.mean - boot.lower.innovations.mean
-    assert width > 1.5 * boot.standard_error.innovations.mean
+    estimate, draws = result.model.innovations.mean, np.asarray(boot.fits.model.innovations.mean)
+    assert np.mean(draws > estimate) > 0.9
+    limits = boot.lower.innovations.mean, boot.upper.innovations.mean
+    assert limits == spanning_interval(float(estimate), draws, 0.95)
 
 
 def test_failed_refits_are_counted_and_warned_of():

@@ -35,11 +35,49 @@ def test_residuals_frequencies_and_pit_follow_the_closed_forms():
     assert np.all((result.acf_lower < result.model_acf) & (result.model_acf < result.acf_upper))
 
 
-@pytest.mark.filterwarnings("ignore:There is a trend")
+def statistics(x, lags):
+    """Dispersion, zeros, correlation, the trend's contrasts and the ACF of each Poisson fit."""
+    mean, model_acf = x.mean(axis=(1, 2)), np.asarray(inma.acf(inma.fit(x).model, lags))
+    acf, share = np.asarray(inma.sample_acf(x, lags)), np.prod(1 - abs(lags) / SHAPE, axis=1)
+    s, t = np.meshgrid(*(np.linspace(-1, 1, n) for n in SHAPE), indexing="ij")
+    shapes = np.reshape([s, t, s**2, t**2, s * t], (5, -1))
+    return (
+        x.var(axis=(1, 2), ddof=1) / mean,
+        np.mean(x == 0, axis=(1, 2)) - np.exp(-mean),
+        np.sum((acf - share * model_acf) ** 2 / share, axis=1),
+        np.corrcoef(x.reshape(len(x), -1), shapes)[:-5, -5:],
+        acf,
+    )
+
+
+def test_p_values_and_the_envelope_follow_from_the_simulated_grids():
+    x = np.asarray(inma.simulate(KEY, MODEL, SHAPE))
+    result = diagnosed(x)
+    grids = np.concatenate([x[None], inma.simulate(KEY, inma.fit(x).model, SHAPE, 199)])
+    dispersion, zeros, correlation, contrasts, acf = statistics(grids, np.asarray(result.lags))
+    trend = abs(contrasts / np.sqrt(np.mean(contrasts[1:] ** 2, axis=0))).max(axis=1)
+
+    def two_sided(values, tie):
+        return 2 * min(np.mean(values >= values[0] - tie), np.mean(values <= values[0] + tie), 0.5)
+
+    expected = [two_sided(np.log(dispersion), 1e-4), two_sided(zeros, 0.1 / x.size)]
+    expected += [np.mean(values >= values[0]) for values in (correlation, trend)]
+    np.testing.assert_allclose(result.p_values, expected, atol=1e-6)
+    envelope = np.quantile(acf[1:], [0.025, 0.975], axis=0)
+    np.testing.assert_allclose([result.acf_lower, result.acf_upper], envelope, atol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:There .* a trend")
 def test_p_values_are_uniform_under_the_model():
-    fields = np.asarray(inma.simulate(KEY, MODEL, SHAPE, 150))
-    small = np.array([diagnosed(x).p_values for x in fields]) <= 0.2
-    assert np.all(abs(small.mean(axis=0) - 0.2) < 3.5 * np.sqrt(0.2 * 0.8 / 150))
+    fields = np.asarray(inma.simulate(KEY, MODEL, SHAPE, 600))
+    p_values = []
+    for seed, x in enumerate(fields):
+        checked = inma.diagnose(jax.random.key(seed), inma.fit(x), x, replicates=199, max_count=31)
+        p_values.append(checked.p_values)
+    for level in (0.05, 0.2, 0.5):
+        rejected = np.mean(np.round(p_values, 3) <= level, axis=0)
+        assert np.all(abs(rejected - level) < 3.5 * np.sqrt(level * (1 - level) / len(fields)))
 
 
 @pytest.mark.parametrize(

@@ -37,3 +37,46 @@ def test_iid_models_are_ranked_by_their_bic():
     )
     gap = iid[inma.Poisson].criterion - iid[inma.NegativeBinomial].criterion
     assert gap == pytest.approx(2 * gain.sum() - np.log(x.size), rel=0.02)
+
+
+SHAPE, WINDOW = (26, 30), inma.ExponentialWindow(3)
+STRIPS = np.indices(SHAPE)[1] // 5 % 2
+
+
+def staged(x):
+    options = {"covariates": {"strip": STRIPS}, "trends": (0, 1, 2), "windows": [WINDOW]}
+    return inma.select(KEY, x, (1, 1), innovations="auto", **options)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::inma_jax.FitWarning")
+@pytest.mark.parametrize(
+    ("field", "slope", "expected"),
+    [
+        (inma.INMA([[1.0]], inma.Poisson(8.0)), 1.0, (1, None, (0, 0), inma.Poisson)),
+        (
+            inma.INMA([[0.1, 0.8], [1.0, 0.1]], inma.NegativeBinomial(4.0, 1.0), origin=(1, 0)),
+            0.0,
+            (0, None, (1, 0), inma.NegativeBinomial),
+        ),
+        (
+            inma.INMA(
+                WINDOW.beta(height=0.3, scale=(1.0, 3.0)),
+                inma.NegativeBinomial(4.0, 1.0),
+                origin=WINDOW.origin,
+            ),
+            0.0,
+            (0, WINDOW, (3, 3), inma.NegativeBinomial),
+        ),
+    ],
+    ids=["trend", "turned", "smooth"],
+)
+def test_trends_windows_and_laws_are_chosen_together(field, slope, expected):
+    keep = np.exp(-0.4 * STRIPS - slope * np.indices(SHAPE)[0] / SHAPE[0])
+    fields = np.asarray(inma.simulate(KEY, inma.Thinned(field, keep), SHAPE, 10))
+    selections = [staged(x) for x in fields]
+    firsts = [selection.candidates[0] for selection in selections]
+    assert sum((c.trend, c.window, c.origin, c.innovations) == expected for c in firsts) >= 7
+    for selection, first in zip(selections, firsts, strict=True):
+        np.testing.assert_allclose(first.model.keep, selection.model.keep, rtol=1e-3)
+        assert "strip" in selection.best.effects
