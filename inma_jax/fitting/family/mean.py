@@ -9,7 +9,7 @@ from jax import Array, lax
 from inma_jax._core import loops
 from inma_jax._core.node import Node
 from inma_jax._numerics.dense import times
-from inma_jax._numerics.linear import generalised_inverse, product
+from inma_jax._numerics.linear import generalised_inverse, product, restrict, solve_symmetric
 from inma_jax.data.grids import Grid
 from inma_jax.fitting.sample import FittedMean, Sample, sample_about, sample_of
 from inma_jax.model.fields import INMA, Thinned
@@ -103,7 +103,7 @@ class Regression(Mean):
 
         def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             coefficients, _, count = state
-            step, determined = Regression._newton_step(*frozen, coefficients)
+            step, determined = solve_symmetric(*Regression._score(*frozen, coefficients))
             length = jnp.max(jnp.where(used, jnp.abs(frozen[0]._combined(step)), 0))
             length = jnp.where(determined, length, jnp.nan)  # As on the way to minus infinity.
             return coefficients + step * jnp.minimum(_LONGEST_STEP / length, 1), length, count + 1
@@ -116,12 +116,15 @@ class Regression(Mean):
         solved = possible & (length <= _LAST_STEP)
         # One more step from the root has the root's derivatives.
         coefficients = jnp.where(solved, coefficients, start)
-        step, determined = Regression._newton_step(*inputs, coefficients)
-        return coefficients + jnp.where(solved, step, 0), solved & determined
+        information, score = Regression._score(*inputs, coefficients)
+        inverse, independent = generalised_inverse(information)
+        return coefficients + jnp.where(
+            solved, product(inverse, score), 0
+        ), solved & independent.all()
 
-    def _newton_step(self, seen: Array, total: Array, coefficients: Array) -> tuple[Array, Array]:
+    def _score(self, seen: Array, total: Array, coefficients: Array) -> tuple[Array, Array]:
+        """The information and the score."""
         logs = jnp.where(seen > 0, self.offset + self._combined(coefficients), 0)
         means, flat = (seen * jnp.exp(logs)).ravel(), self.columns.reshape(len(self.columns), -1)
-        inverse, independent = generalised_inverse(times(flat * means[None], flat.T))
-        step = product(inverse, product(flat, total.ravel() - means))
-        return step, jnp.all(independent | jnp.all(flat == 0, axis=1))
+        information = restrict(times(flat * means[None], flat.T), jnp.any(flat != 0, axis=1))
+        return information, product(flat, total.ravel() - means)
