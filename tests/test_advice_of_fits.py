@@ -139,13 +139,71 @@ def test_a_higher_order_for_a_strong_target(follow):
     assert after["residual"] < before["residual"]
 
 
+SLOPE = draw("poisson", np.geomspace(1, 5, SHAPE[1]))
+HILL = draw("poisson", 4 * np.exp(-(np.linspace(-1, 1, SHAPE[1]) ** 2)))
+
+
 @slow
-def test_no_window_is_advised_for_the_correlation_of_a_trend(shell):
-    np.save("x.npy", draw("poisson", np.linspace(1, 5, SHAPE[1])))
+def test_no_order_is_advised_for_the_correlation_of_a_trend(shell):
+    np.save("x.npy", SLOPE)
     text, _ = shell(f"{CHECKED} --order 0,1")
     assert "There is a trend" in text
     assert "Correlation is left over" in text
-    assert "--order" not in text
+    assert "`--order" not in text
+    assert "give --auto in place of --order." in text
+
+
+@slow
+@pytest.mark.parametrize(
+    ("x", "method", "cause", "flags"),
+    [
+        (SLOPE, "whittle", "rise from the first column", "--trend 1"),
+        (SLOPE, "pairwise", "rise from the first column", "--trend 1 --method whittle"),
+        (HILL, "whittle", "peak in the middle", "--trend 2"),
+    ],
+    ids=["slope", "pairwise", "hill"],
+)
+def test_a_trend_of_the_degree_that_is_needed(follow, x, method, cause, flags):
+    before, after = follow(f"{CHECKED} --order 0,0 --method {method}", x, cause, flags)
+    assert before["checks"]["p_values"]["trend"] <= 0.01 < min(after["checks"]["p_values"].values())
+
+
+def patchy(scale, height=0.5, power=1):
+    """A long series whose dependence fades over many cells."""
+    steps = abs(np.arange(-16, 17))
+    beta = np.where(steps, height * np.exp(-((steps / scale) ** power)), 1)
+    return field([beta], shape=(1, 4000))
+
+
+@slow
+@pytest.mark.parametrize(
+    ("x", "options", "flags"),
+    [
+        (patchy(2.5), "", "--window exponential"),
+        (patchy(2.5), "--select --max-order 0,1 --innovations poisson --trend 0", "--auto"),
+        (patchy(5, 1, 2), "--window exponential --reach 16", "--window gaussian --reach 0,16"),
+    ],
+    ids=["free", "select", "family"],
+)
+def test_a_smooth_window_for_long_range_correlation(follow, x, options, flags):
+    before, after = follow(f"{CHECKED} {options}", x, "Correlation is left over", flags)
+    p_values = [result["checks"]["p_values"]["correlation"] for result in (before, after)]
+    assert p_values[0] <= 0.05 < p_values[1]
+    assert after["window"].keys() == {"height", "scale"}
+
+
+@slow
+def test_a_longer_reach_where_it_cuts_the_window_short(follow):
+    line, flags = f"{QUICK} --window exponential --reach 4", "--window exponential --reach 0,8"
+    before, after = follow(line, patchy(4), "cuts the window short across", flags)
+    assert worst_gap(after) < worst_gap(before)
+
+
+@slow
+def test_auto_is_mentioned_only_for_a_rejected_fit(shell):
+    np.save("x.npy", patchy(2.5))
+    assert "chosen for you, add `--auto`." in shell(CHECKED)[0]
+    assert "--auto" not in shell(f"{CHECKED} --window exponential")[0]
 
 
 @pytest.mark.parametrize(

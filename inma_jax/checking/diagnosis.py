@@ -88,7 +88,10 @@ def remarks_from(diagnosis: Diagnosis) -> list[Remark]:
     }
     half_width = np.maximum(d.acf_upper - d.acf_lower, 1e-6) / 2
     gaps = np.nan_to_num((d.sample_acf - (d.acf_upper + d.acf_lower) / 2) / half_width)
-    remarks = misfits(outcome_of(d._fit), d._measures, rejected, d.lags, gaps)
+    found = misfits(outcome_of(d._fit), d._measures, rejected, d.lags, gaps)
+    # A mere doubt is often chance, so its advice comes after that for a clear misfit.
+    names = sorted(found, key=lambda name: not is_significant(rejected[name], STRICT_LEVEL))
+    remarks = [found[name] for name in names]
     if (counts := _excluded(d)).size:
         remarks.append(Remark(f"The model all but excludes the observed count {counts[-1]}."))
     return remarks

@@ -59,7 +59,8 @@ def diagnose(
             text = f"{failed} of {replicates} refits failed, and are not in the p-values"
             warnings.warn(text, FitWarning, stacklevel=3)
         if is_significant(float(result.p_values.trend), STRICT_LEVEL):
-            warnings.warn(result.findings[0], FitWarning, stacklevel=3)
+            text = next(finding for finding in result.findings if "trend" in finding)
+            warnings.warn(text, FitWarning, stacklevel=3)
     return result
 
 

@@ -25,13 +25,13 @@ from inma_jax.model.innovations.negative_binomial import NegativeBinomial
 from inma_jax.model.innovations.zero_inflated import ZeroInflatedPoisson
 from inma_jax.model.windows import BUILT_IN_WINDOWS, ExponentialWindow
 
-_SLIGHT_GAP, _PEAK = 0.5, 5
+_SLIGHT_GAP, _PEAK, _SHOULDER = 0.5, 5, 3
 
 
 def misfits(
     outcome: Outcome, seen: Measures, rejected: dict[str, float], lags: np.ndarray, gaps: np.ndarray
-) -> list[Remark]:
-    """A remark for each rejected check, from the one to mend first.
+) -> dict[str, Remark]:
+    """A remark for each rejected check, by its name, from the one to mend first.
 
     `gaps` is how far the sample ACF lies from the middle of its envelope, in half widths.
     """
@@ -61,12 +61,14 @@ def misfits(
             + (_orders(outcome, lags, gaps) if local or "trend" not in rejected else ()),
         ),
     }
-    found = [
-        Remark(f"{text} (p = {rejected[name]:.3f}).", advice)
+    if local:  # Mending the correlation may well do away with the trend.
+        remarks["trend"] = remarks.pop("trend")
+    found = {
+        name: Remark(f"{text} (p = {rejected[name]:.3f}).", advice)
         for name, (text, advice) in remarks.items()
         if name in rejected
-    ]
-    return applicable(found, outcome.problem.family)
+    }
+    return dict(zip(found, applicable(found.values(), outcome.problem.family), strict=True))
 
 
 def _trend(outcome: Outcome, seen: Measures, opening: str) -> Remark:
@@ -112,7 +114,9 @@ def _wide_windows(outcome: Outcome, lags: np.ndarray, gaps: np.ndarray) -> tuple
         )
         return longer + tuple(use_window(kind(window.kind.reach)) for kind in others)
     beyond = (abs(lags) - np.array(window.order)).max(axis=1)
-    if np.sum((gaps > 1) & (beyond > 0)) < 2 or not np.any((gaps > 1) & (beyond > 1)):
+    # Beside one high peak, a lag just outside its pointwise envelope is chance.
+    high = gaps > max(1, gaps.max() / _SHOULDER)
+    if np.sum(high & (beyond > 0)) < 2 or not np.any(high & (beyond > 1)):
         return ()
     wide = use_window(ExponentialWindow(suited_reach(outcome.shape[1:])))
     return (_by_second_moments(outcome, wide),)

@@ -125,7 +125,7 @@ def test_a_smooth_window_is_compared_by_its_height_and_scales():
     fits = inma.fit(fields, window=inma.ExponentialWindow((1, 2)), trend=1, method="gaussian")
     estimates = [fits.window["height"], *fits.window["scale"].T]
     for name, values in zip(truths, estimates, strict=False):
-        assert own[name]["bias"] == pytest.approx(values.mean() - truths[name], abs=0.02)
+        assert own[name]["bias"] == pytest.approx(float(values.mean()) - truths[name], abs=0.02)
 
 
 def test_a_large_keep_leaves_the_table_readable(tmp_path):
