@@ -13,9 +13,13 @@ from inma_jax._core.contexts import any_sharding
 from inma_jax._numerics.dense import times
 from inma_jax._numerics.linear import generalised_inverse
 from inma_jax.data.grids import Grid
+from inma_jax.fitting.advice import Remark
 from inma_jax.fitting.estimation import Outcome
 from inma_jax.fitting.family.mean import Regression
+from inma_jax.model.fields import Thinned
 from inma_jax.theory.covariance import Covariance
+
+_FAR_ABOVE = 10
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -70,6 +74,22 @@ def effect_table(outcome: Outcome, level: float) -> EffectTable:
         parts = estimate, errors, estimate - z * errors, estimate + z * errors, np.exp(estimate), p
     named = [dict(zip(mean.names, map(float, part), strict=True)) for part in parts]
     return EffectTable(*named, level)  # type: ignore[arg-type, call-arg]
+
+
+def extrapolation_remarks(outcome: Outcome) -> list[Remark]:
+    """Whether a hidden cell's mean sets the field's level far above the observed cells'."""
+    if not isinstance(outcome.model, Thinned) or outcome.observed is None:
+        return []
+    keep = np.asarray(outcome.model.keep)
+    if not keep.max(where=np.asarray(outcome.observed).any(axis=0), initial=0) < 1 / _FAR_ABOVE:
+        return []
+    row, column = np.unravel_index(keep.argmax(), keep.shape)
+    text = (
+        f"The mean of the missing cell in row {row + 1}, column {column + 1} is over {_FAR_ABOVE} "
+        "times that of any observed cell, which limits the dependence that the model can have. "
+        "Check its covariates, or leave it out with an exposure of NaN."
+    )
+    return [Remark(text)]
 
 
 @jax.jit

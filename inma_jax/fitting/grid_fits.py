@@ -19,7 +19,7 @@ from inma_jax.fitting.estimation import Problem
 from inma_jax.fitting.estimators import named_estimator
 from inma_jax.fitting.estimators.gaussian import Deviance
 from inma_jax.fitting.estimators.whittle import Spectrum
-from inma_jax.fitting.family.design import make_mean, refuse_empty_groups, refuse_few_cells
+from inma_jax.fitting.family.design import make_mean, refuse_failed_mean, refuse_few_cells
 from inma_jax.fitting.family.family import Family, make_family
 from inma_jax.fitting.family.smooth_window import DecayingWindow
 from inma_jax.fitting.optimise.controls import Controls, as_controls
@@ -121,7 +121,7 @@ def fit(
     )
     result = fit_grids(problem, grids, key)
     if not (is_traced(result) or result.status.ndim) and int(result.status) == Status.BAD_DATA:
-        refuse_empty_groups(mean, grids)
+        refuse_failed_mean(mean, grids)
     return warn_if_doubtful(after_trying(result, Tried(corners=picks_corner)))
 
 

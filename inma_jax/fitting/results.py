@@ -13,7 +13,7 @@ from jax import Array
 from inma_jax._core.checks import is_traced
 from inma_jax._core.node import show
 from inma_jax.fitting.advice import Remark, Tried, sentences
-from inma_jax.fitting.effects import EffectTable, effect_table
+from inma_jax.fitting.effects import EffectTable, effect_table, extrapolation_remarks
 from inma_jax.fitting.estimation import Outcome
 from inma_jax.fitting.explanations import conventions, doubts, explain, reach_remarks
 from inma_jax.fitting.family.free_window import named_coefficients
@@ -96,6 +96,7 @@ class Fit:
                 for doubt in [
                     *doubts_about(self),
                     *(r.text for r in reach_remarks(outcome_of(self))),
+                    *(r.text for r in extrapolation_remarks(outcome_of(self))),
                 ]
             )
             + ")"
@@ -153,6 +154,7 @@ def remarks_on(fit: Fit) -> list[Remark]:
     return [
         *explain(outcome),
         *reach_remarks(outcome),
+        *extrapolation_remarks(outcome),
         *map(Remark, [*doubts_about(fit), *conventions(outcome)]),
     ]
 
@@ -164,7 +166,11 @@ def warn_if_doubtful(fit: Fit, stacklevel: int = 4) -> Fit:
     outcome, status = outcome_of(fit), Status(int(fit.status))
     # Any root is a good approximation, and a coupling's own ambiguity is no news.
     of_data = outcome.shape is not None and not outcome.field.thinning.ambiguity
-    if status != Status.CONVERGED or (of_data and doubts_about(fit)):
+    if (
+        status != Status.CONVERGED
+        or (of_data and doubts_about(fit))
+        or extrapolation_remarks(outcome)
+    ):
         warnings.warn(f"{status.name}: {fit.message}", FitWarning, stacklevel=stacklevel)
     return fit
 

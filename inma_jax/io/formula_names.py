@@ -51,6 +51,9 @@ def disguise(terms: str, columns: Collection[str], others: Callable[[], list[str
             return f"({' + '.join(map(stand_in, others())) or 1})"
         if name and (name[0] == "`" or (name in columns and not tail)):
             return f" {stand_in(unquoted(name))}{tail} "
+        owner, dot, method = (name or "").rpartition(".")
+        if dot and "(" in tail and owner in columns and owner not in ("np", "contr"):
+            return f"{stand_in(owner)}.{method}{tail}"
         return "**" if token["power"] else token[0]
 
     return Disguised(_TOKEN.sub(replace, terms), {s: use for use, s in stand_ins.items()})

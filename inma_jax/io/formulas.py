@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from inma_jax.fitting.results import Fit
 
 _RESPONSE = re.compile(r"\s*(?:`([^`]+)`|([^`~()+*:|]+?))\s*~(.*)", re.DOTALL)
+_UNKNOWN = re.compile(r"`([^`]+)` is not present|name '(.+?)' is not defined")
 _MOST_EFFECTS = 500
 
 
@@ -110,10 +111,9 @@ def _covariates(
             matrix = parsed.get_model_matrix(frame.dropna(), context=context, na_action="ignore")
         whole = pandas.DataFrame(matrix).reindex(frame.index).astype(float)
     except Exception as error:
-        if unknown := re.search(
-            r"`([^`]+)` is not present|name '(.+?)' is not defined", str(error)
-        ):
-            raise ValueError(variables.lacking(unknown[1] or unknown[2])) from None
+        unknown = _UNKNOWN.search(str(error))
+        if unknown and f"{(name := unknown[1] or unknown[2])}(" not in formula.terms:
+            raise ValueError(variables.lacking(name)) from None
         raise ValueError(f"cannot evaluate the formula: {_reason(formula, error)}") from None
     covariates = {}
     for label, column in list(whole.items())[1:]:
@@ -144,6 +144,8 @@ def _typed(reading: Reading, use: Use, source: Any) -> Any:
     import pandas
 
     name, variables = use.column, reading.variables
+    if name == variables.options.value:
+        raise ValueError(f"the column {name!r} holds the counts, so it cannot be a covariate too")
     values = variables.values(name, mixed=use.as_factor)
     own = source[name] if isinstance(source, pandas.DataFrame) and name in source.columns else None
     if own is not None and isinstance(own.dtype, pandas.CategoricalDtype):

@@ -142,6 +142,15 @@ def test_a_hidden_cell_may_lack_a_covariate_or_an_exposure():
         np.testing.assert_allclose(*errors, rtol=1e-4)
 
 
+def test_a_hidden_cell_with_a_far_higher_mean_is_named():
+    place = f"row {GAP[0] + 1}, column {GAP[1] + 1}"
+    with pytest.warns(inma.FitWarning, match=f"missing cell in {place} is over 10 times"):
+        result = glm(exposure=changed(AREA, GAP, 50))
+    assert place in repr(result) and "missing cell" not in glm().message
+    with pytest.raises(ValueError, match=f"missing cell overflows.*{place}"):
+        glm(covariates=COVARIATES | {"water": changed(WATER, GAP, 9999)})
+
+
 def test_a_fit_survives_pickling():
     result = pickle.loads(pickle.dumps(glm()))
     assert repr(result.effect_table()) == repr(glm().effect_table())

@@ -13,6 +13,7 @@ from inma_jax.data.grids import Grid, host_array
 from inma_jax.fitting.family.mean import INTERCEPT, Mean, Regression
 
 LARGEST_DEGREE, MOST_EFFECTS = 6, 500
+_FAR_OUT = 100
 _COLLINEAR, _COLLINEAR_IN_FLOAT32 = 1e-9, 1e-6
 
 
@@ -70,8 +71,8 @@ def refuse_few_cells(grids: Grid, effects: int, of_window: int = 0) -> None:
         )
 
 
-def refuse_empty_groups(mean: Mean, grids: Grid) -> None:
-    """Raise if the cells with a count above 0 leave an effect open, which then has no root."""
+def refuse_failed_mean(mean: Mean, grids: Grid) -> None:
+    """After `BAD_DATA`, raise if counts above 0 leave an effect open, or a mean overflows."""
     if not isinstance(mean, Regression):
         return
     values, observed = np.asarray(grids.values), _observed(grids).any(axis=0)
@@ -88,6 +89,13 @@ def refuse_empty_groups(mean: Mean, grids: Grid) -> None:
             f"every count is 0 in a group of cells that {_listed(names)} sets apart, so the "
             "effect is minus infinity; merge that group with another, or leave its cells out"
         )
+    deviations = np.where(observed, 0, abs(columns).max(axis=0))
+    _refuse_cells(
+        "the mean of a missing cell overflows: in standard deviations, its covariates' distance "
+        f"from the observed cells' should be below {_FAR_OUT}",
+        deviations,
+        deviations > _FAR_OUT,
+    )
 
 
 def _named_grids(covariates: Any, batch: tuple[int, ...], shape: tuple[int, ...]) -> dict[str, Any]:
@@ -153,7 +161,7 @@ def _check_observed_cells(named: dict[str, Any], exposure: Any, observed: np.nda
 def _regression(named: dict[str, Any], exposure: Any, degree: int, grids: Grid) -> Regression:
     """Concrete covariates are scaled in float64, before their digits are lost to float32."""
     shape = np.broadcast_shapes(exposure.shape, *(z.shape for z in named.values()))
-    used = np.ones(shape, bool)
+    used: Any = np.ones(shape, bool)
     if not is_traced(grids.observed):
         seen = _observed(grids).any(axis=-3)
         used = seen if len(shape) > 2 else seen.reshape(-1, *shape).any(axis=0)
