@@ -50,8 +50,10 @@ def statistics(x, lags):
     )
 
 
-def test_p_values_and_the_envelope_follow_from_the_simulated_grids():
-    x = np.asarray(inma.simulate(KEY, MODEL, SHAPE))
+@pytest.mark.parametrize("number", range(4))
+@pytest.mark.filterwarnings("ignore:There .* a trend")
+def test_p_values_and_the_envelope_follow_from_the_simulated_grids(number):
+    x = np.asarray(inma.simulate(jax.random.key(number), MODEL, SHAPE))
     result = diagnosed(x)
     grids = np.concatenate([x[None], inma.simulate(KEY, inma.fit(x).model, SHAPE, 199)])
     dispersion, zeros, correlation, contrasts, acf = statistics(grids, np.asarray(result.lags))
