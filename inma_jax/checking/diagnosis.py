@@ -99,7 +99,7 @@ def remarks_from(diagnosis: Diagnosis) -> list[Remark]:
 
 def is_rejected(diagnosis: Diagnosis) -> bool:
     """Whether the verdict is that the model does not fit."""
-    strict = any(is_significant(p, STRICT_LEVEL) for p in diagnosis.p_values)
+    strict = any(is_significant(float(p), STRICT_LEVEL) for p in diagnosis.p_values)
     return strict or bool(_excluded(diagnosis).size)
 
 
