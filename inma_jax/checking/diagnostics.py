@@ -1,6 +1,5 @@
 """Whether a fitted model suits its data."""
 
-import warnings
 from typing import Any
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from inma_jax._core.caution import warn
 from inma_jax._core.checks import as_int, is_traced
 from inma_jax._core.contexts import any_sharding, standard_promotion
 from inma_jax.checking.diagnosis import STRICT_LEVEL, Diagnosis, PValues, is_significant
@@ -57,10 +57,10 @@ def diagnose(
     if not is_traced(result):
         if failed := int(result.failed):
             text = f"{failed} of {replicates} refits failed, and are not in the p-values"
-            warnings.warn(text, FitWarning, stacklevel=3)
+            warn(text, FitWarning)
         if is_significant(float(result.p_values.trend), STRICT_LEVEL):
             text = next(finding for finding in result.findings if "trend" in finding)
-            warnings.warn(text, FitWarning, stacklevel=3)
+            warn(text, FitWarning)
     return result
 
 

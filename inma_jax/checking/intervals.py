@@ -1,7 +1,6 @@
 """Standard errors and intervals by the parametric bootstrap."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import jax
@@ -11,6 +10,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.scipy.special import ndtr, ndtri
 
+from inma_jax._core.caution import warn
 from inma_jax._core.checks import as_int, is_traced
 from inma_jax._core.contexts import any_sharding, standard_promotion
 from inma_jax.checking.parameters import Parameters, parameters_of
@@ -80,15 +80,14 @@ def bootstrap(
     if is_traced(result.failed):
         return result
     if int(result.failed):
-        warnings.warn(
+        warn(
             f"{int(result.failed)} of {replicates} refits failed and are left out of the standard "
             f"errors and intervals, which may be too narrow ({result.fits.message})",
             FitWarning,
-            stacklevel=3,
         )
     if not (is_traced(fit) or outcome.field.thinning.ambiguity) and (doubts := doubts_about(fit)):
         text = " ".join([*doubts, "The intervals allow for that, and the standard errors do not."])
-        warnings.warn(text, FitWarning, stacklevel=3)
+        warn(text, FitWarning)
     return result
 
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from inma_jax._core.caution import warn
 from inma_jax._core.checks import Requirement, as_floats, enforce, is_traced, on_host
 from inma_jax._core.contexts import standard_promotion
 from inma_jax.data.grids import Grid
@@ -87,7 +87,7 @@ def power(
     result = _summarise(rejections, undefined, drawn, level, float(replicates))
     if not is_traced(result) and (most := int(result.undefined.max())):
         message = f"statistic gave NaN for {most:,} of {replicates:,} fields, which do not reject"
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
+        warn(message, RuntimeWarning)
     return result
 
 

@@ -108,7 +108,8 @@ def _bad_data(outcome: Outcome) -> Remark:
     if not np.isfinite(moments.mean) and isinstance(outcome.model, Thinned):
         return Remark(
             "The observed cells are constant or not counts, or they leave an effect open: a "
-            "covariate is missing, constant or collinear there, or a group has only zeros."
+            "covariate is missing, constant or collinear there, or a group has only zeros. A rate "
+            "ratio beyond about 10,000 needs double precision, as with JAX_ENABLE_X64=1."
         )
     if not np.isfinite(moments.mean):
         return Remark(

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from collections import OrderedDict
 
 import jax
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from inma_jax._core.caution import warn
 from inma_jax._core.checks import is_traced
 from inma_jax._core.node import show
 from inma_jax.fitting.advice import Remark, Tried, sentences
@@ -159,7 +159,7 @@ def remarks_on(fit: Fit) -> list[Remark]:
     ]
 
 
-def warn_if_doubtful(fit: Fit, stacklevel: int = 4) -> Fit:
+def warn_if_doubtful(fit: Fit) -> Fit:
     """Warn about a single concrete fit that did not converge, or that its data leave open."""
     if is_traced(fit) or fit.status.ndim:
         return fit
@@ -171,7 +171,7 @@ def warn_if_doubtful(fit: Fit, stacklevel: int = 4) -> Fit:
         or (of_data and doubts_about(fit))
         or extrapolation_remarks(outcome)
     ):
-        warnings.warn(f"{status.name}: {fit.message}", FitWarning, stacklevel=stacklevel)
+        warn(f"{status.name}: {fit.message}", FitWarning)
     return fit
 
 

@@ -7,11 +7,11 @@ looked up by its name, and its entries become numbers or the levels of a factor.
 import inspect
 import math
 import re
-import warnings
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from inma_jax._core.caution import warn
 from inma_jax.io.formula_names import Disguised, Use, disguise
 from inma_jax.io.grid.reading import Reading, read_and_explain, read_grid
 
@@ -54,7 +54,7 @@ def fit_table(formula: str, source: Any, *, exposure: Any = None, **options: Any
     how = {name: options.pop(name) for name in list(options) if name in names}
     reading, covariates, exposure = read_regressors(formula, source, exposure, **how)
     for caution in reading.cautions:
-        warnings.warn(caution, stacklevel=2)
+        warn(caution)
     further = options.pop("covariates", None) or {}
     if twice := covariates.keys() & further:
         raise ValueError(f"{twice.pop()!r} is both in the formula and among the covariates")

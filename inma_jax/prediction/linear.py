@@ -157,10 +157,11 @@ def _limits(
         ordered[jnp.maximum(rank - 1, 0)],
         ordered[jnp.maximum(count - jnp.maximum(rank, 1), 0)],
     )
-    # With too few errors for that quantile, the normal one is a floor, widened for skewness.
     z, scale = ndtri((1 + level) / 2), spread(mean, prior, variance)
-    skew = jnp.where(rank > 0, 0, (z**2 - 1) / 6 * variance / jnp.maximum(prior, 1e-30))
-    low = jnp.where(rank > 0, low, jnp.fmin(low, -z))
-    high = jnp.where(rank > 0, high, jnp.fmax(high, z))
+    # The normal quantiles, moved for a count's skewness, stand in where the errors are too few.
+    skew = (z**2 - 1) / 6 * scale / jnp.maximum(mean, 1e-30)
+    high = jnp.where(rank > 0, high, jnp.fmax(high, z + jnp.clip(skew, 0, z)))
+    # No error at a small count can be far below 0, which says nothing of the larger counts.
+    low = jnp.fmin(low, jnp.where(rank > 0, skew, 0) - z)
     lower = jnp.clip(jnp.round(mean + low * scale), 0, jnp.floor(mean))
-    return lower, jnp.maximum(jnp.round(mean + high * scale + jnp.maximum(skew, 0)), jnp.ceil(mean))
+    return lower, jnp.maximum(jnp.round(mean + high * scale), jnp.ceil(mean))

@@ -7,7 +7,6 @@ import json
 import math
 import os
 import platform
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,6 +15,7 @@ import jax
 
 from inma_jax import __version__
 from inma_jax._core.batches import block_cells
+from inma_jax._core.caution import warn
 from inma_jax._core.checks import float_dtype
 from inma_jax._core.contexts import standard_promotion
 from inma_jax._core.entries import fingerprint
@@ -203,9 +203,8 @@ def _publish(
     paths.picture.unlink(missing_ok=True)  # One from an earlier run could belie the new table.
     del written["picture"]
     if picture:
-        warnings.warn(
+        warn(
             f"{paths.table} is complete, but its curves need matplotlib: run "
             "`pip install matplotlib`, then the study again, which repeats no work",
-            stacklevel=6,
         )
     return written

@@ -2,13 +2,13 @@
 
 import dataclasses
 import os
-import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from inma_jax._core.caution import warn
 from inma_jax.data.lattice import STAGGERED, is_staggered
 from inma_jax.io.grid.arrays import array_grid, frame_table, points_table, read_npy
 from inma_jax.io.grid.cell_lines import find_header, read_cell_lines
@@ -104,7 +104,7 @@ def read_grid(
     keywords = dict(locals())
     reading = read_and_explain(keywords.pop("path"), **keywords)
     for caution in reading.cautions:
-        warnings.warn(caution, stacklevel=2)
+        warn(caution)
     return reading.grid
 
 
