@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 
 SCRIPT = """
 import jax
@@ -17,6 +18,7 @@ results = [*fields, inma.fit(fields[0], (0, 1)).model.beta]
 """
 
 
+@pytest.mark.slow
 def test_optimised_code_gives_the_same_results(tmp_path):
     path, here = tmp_path / "results.npz", {}
     save = f"import numpy; numpy.savez({str(path)!r}, *results)"

@@ -78,6 +78,17 @@ def pseudo_inverse(matrix: Array) -> tuple[Array, Array]:
     return product(product(identity - null, inverse), identity - null), null
 
 
+def null_part(matrix: Array, vector: Array) -> Array:
+    """The projection of `vector` on the null space of a semidefinite matrix, by a few solves."""
+    eps = jnp.finfo(matrix.dtype).eps
+    shift = eps**0.5 * jnp.diagonal(matrix).min() + eps**2
+    shifted, part = matrix + shift * jnp.eye(len(matrix), dtype=matrix.dtype), vector
+    for _ in range(3):  # Each keeps the null space and shrinks all else.
+        part = shift * solve_symmetric(shifted, part)[0]
+    length = jnp.sum(part**2)
+    return jnp.where(length > eps * jnp.sum(vector**2), part * jnp.sum(part * vector) / length, 0)
+
+
 def _solve_unrolled(matrix: Array, vector: Array) -> tuple[Array, Array]:
     size = vector.size
     rows = [[matrix[i, j] for j in range(size)] + [vector[i]] for i in range(size)]

@@ -22,6 +22,7 @@ from inma_jax.model.innovations.registry import BUILT_IN_LAWS
 
 Choice = TypeVar("Choice")
 
+_SWITCHES = ("auto", "select")
 _SHORT_NAMES = {
     "nb": "negativebinomial",
     "negbin": "negativebinomial",
@@ -56,7 +57,8 @@ def assignments(option: str, items: Iterable[str]) -> dict[str, str]:
 def refuse(arguments: Namespace, names: Iterable[str], reason: str) -> None:
     """Raise if any of these options was given, since ignoring it would mislead."""
     for name in names:
-        if getattr(arguments, name, None) not in (None, []):
+        value = getattr(arguments, name, None)
+        if value not in (None, []) and not (value is False and name in _SWITCHES):
             raise ValueError(f"{flag(name)} does not apply {reason}")
 
 

@@ -107,7 +107,7 @@ MODEL_CHOICES = (
 def add_choices(parser: argparse.ArgumentParser) -> None:
     """The flags that say which model to fit."""
     group = parser.add_argument_group("the model")
-    add, switch = group.add_argument, dict[str, Any](action="store_true", default=None)
+    add, switch = group.add_argument, dict[str, Any](action="store_true")
     add("--auto", **switch, help="choose the trend, the window and the law")
     add("--formula", help="the counts and their covariates, as in 'y ~ spray * lead'")
     add(

@@ -31,10 +31,11 @@ class Grid(NamedTuple):
         return jnp.ones(self.values.shape, bool) if self.observed is None else self.observed
 
 
-def as_grid(x: Any, *, counts: bool) -> Grid:
+def as_grid(x: Any, *, counts: bool, place: bool = True) -> Grid:
     """`x` as a `Grid`. NaN, None or a NumPy mask marks a missing cell.
 
     Concrete values must be finite, and with `counts` whole, not negative and within int32.
+    Without `place`, what comes from the host stays there until a compiled function takes it.
     """
     if isinstance(x, Grid):
         return x
@@ -46,7 +47,8 @@ def as_grid(x: Any, *, counts: bool) -> Grid:
     dtype = _checked_dtype(array, counts)
     if isinstance(x, Array) and x.dtype == dtype and observed is None:
         return Grid(x, None)
-    return placed_like(x, Grid(array.astype(dtype, copy=False), observed))  # type: ignore[arg-type]
+    grid = Grid(array.astype(dtype, copy=False), observed)  # type: ignore[arg-type]
+    return placed_like(x, grid) if place or isinstance(x, Array) else grid
 
 
 def as_relative_grid(x: Any) -> Grid:
@@ -147,7 +149,7 @@ def as_pooled_grids(x: Any, pool: bool) -> Grid:
     if pool and isinstance(x, list | tuple) and x and all(np.ndim(item) == 2 for item in x):
         grid = _padded([as_grid(item, counts=True) for item in x])
     else:
-        grid = as_grid(x, counts=True)
+        grid = as_grid(x, counts=True, place=False)
     *leading, rows, columns = grid.values.shape
     shape = (math.prod(leading), rows, columns) if pool else (*leading, 1, rows, columns)
     return jax.tree.map(lambda array: array.reshape(shape), grid)

@@ -79,7 +79,7 @@ def doubts(outcome: Outcome, rivals: Rivals | None) -> list[str]:
                 "The coefficients are not determined: another window fits as well, "
                 f"beta={beta}{more}."
             )
-    moments = jax.tree.map(np.asarray, outcome.moments)
+    moments = jax.tree.map(np.asarray, outcome.moments._replace(acf=None))
     few = float(moments.informative_cells)
     if window.size and few < min(_FEWEST_INFORMATIVE_CELLS, _SPARSE_SHARE * moments.cells):
         said.append(

@@ -37,7 +37,7 @@ class Moments(Node):
     def informative_cells(self) -> Array:
         """About how many cells differ from the commonest count, where that is few of them."""
         occupied = self.mean**2 / (self.variance + self.mean**2)
-        return self.cells * jnp.minimum(self.variance, occupied)
+        return self.cells * occupied.clip(max=self.variance)
 
 
 class FittedMean(NamedTuple):

@@ -9,6 +9,7 @@ KEY = jax.random.key(2)
 MODEL = inma.INMA([[1.0, 0.4], [0.2, 0.3]], inma.Poisson(2.0))
 
 
+@pytest.mark.slow
 def test_standard_errors_match_the_spread_of_refits_with_the_same_missing_cells():
     missing = np.random.default_rng(0).random((40, 50)) < 0.4
     result = inma.fit(np.where(missing, np.nan, inma.simulate(KEY, MODEL, (40, 50))))
@@ -90,6 +91,7 @@ def test_failed_refits_are_counted_and_warned_of():
     assert np.isfinite(boot.standard_error.innovations.mean)
 
 
+@pytest.mark.slow
 def test_pooled_grids_and_derived_parameters_get_their_own_errors():
     model = inma.INMA([[1.0], [0.5]], inma.ZeroInflatedPoisson(3.0, 0.4))
     x = inma.simulate(KEY, model, (3, 40), 25)

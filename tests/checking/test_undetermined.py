@@ -67,6 +67,7 @@ def test_on_a_ridge_the_gradient_matches_finite_differences(tilt, precision):
     np.testing.assert_allclose(slopes, (above - below) / 2e-5, atol=5e-3)
 
 
+@pytest.mark.slow
 def test_isolated_counts_leave_the_coefficients_open():
     x = np.zeros((40, 50), int)
     x[np.arange(10) * 4, np.arange(10) * 5] = 1

@@ -89,6 +89,7 @@ def test_a_killed_study_resumes_inside_a_setting(tmp_path, monkeypatch):
     assert sorted(os.listdir(tmp_path / "killed")) == sorted(os.listdir(tmp_path / "whole"))
 
 
+@pytest.mark.slow
 def test_two_processes_agree_with_one_and_only_the_first_writes(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -55,6 +55,7 @@ def test_missing_cells_and_a_ragged_outline_leave_no_bias(method):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_many_small_grids_pool_into_the_true_model(method):
     fields = np.asarray(inma.simulate(KEY, MODEL, (4, 5), 20_000)).reshape(10, 2000, 4, 5)
     fits = jax.vmap(lambda x: inma.fit(x, method=method, pool=True, max_count=15))(fields)
@@ -68,6 +69,7 @@ def test_grids_of_different_shapes_pool_like_padded_ones():
     np.testing.assert_allclose(listed.model.beta, inma.fit(x, pool=True).model.beta, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_whittle_has_well_under_the_error_of_yule_walker():
     model = inma.INMA([[1.0, 0.383], [0.383, 0.783]], inma.Poisson(2.0))
     fields = inma.simulate(KEY, model, (50, 50), 2000)
@@ -89,6 +91,7 @@ def test_whittle_has_well_under_the_error_of_yule_walker():
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_other_laws_and_couplings_are_estimated_without_bias(method, law, thinning):
     beta = BETA / BETA.sum() if thinning == inma.Spread() else BETA
     model = inma.INMA(beta, law, thinning)
@@ -99,6 +102,7 @@ def test_other_laws_and_couplings_are_estimated_without_bias(method, law, thinni
         assert mean_score(found, true).max() < 4.5
 
 
+@pytest.mark.slow
 def test_the_public_objective_is_flat_where_fit_stops():
     x = inma.simulate(KEY, MODEL, (110, 130), 40)[0]
     loss = inma.objective(x, method="pairwise")

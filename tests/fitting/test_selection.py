@@ -19,6 +19,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:CONSTRAINED")
     ],
     ids=["iid", "row", "turned"],
 )
+@pytest.mark.slow
 def test_the_true_model_is_found(model):
     fields = np.asarray(inma.simulate(KEY, model, (45, 55), 10))
     found = [inma.select(KEY, x).model for x in fields]

@@ -4,7 +4,12 @@ import jax
 import numpy as np
 import pytest
 
-from inma_jax._numerics.linear import generalised_inverse, pseudo_inverse, solve_symmetric
+from inma_jax._numerics.linear import (
+    generalised_inverse,
+    null_part,
+    pseudo_inverse,
+    solve_symmetric,
+)
 
 
 def with_eigenvalues(values, count=20):
@@ -57,3 +62,12 @@ def test_columns_of_very_different_sizes_all_count():
     inverse, null = batched(pseudo_inverse, matrices * np.outer(sizes, sizes))
     assert not null.any()
     np.testing.assert_allclose(inverse * np.outer(sizes, sizes), np.linalg.inv(matrices), atol=1e-4)
+
+
+@pytest.mark.parametrize(("size", "rank"), [(3, 2), (3, 3), (8, 5)])
+def test_the_null_part_is_the_projection(size, rank, precision):
+    matrices = with_eigenvalues([*np.geomspace(0.2, 2, rank), *[0] * (size - rank)])
+    vectors = np.random.default_rng(0).random((len(matrices), size))
+    rest = np.linalg.pinv(matrices, rtol=1e-10, hermitian=True) @ matrices @ vectors[..., None]
+    found = batched(null_part, matrices, vectors)
+    np.testing.assert_allclose(found, vectors - rest[..., 0], atol=np.finfo(precision).eps ** 0.4)

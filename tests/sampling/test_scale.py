@@ -81,6 +81,7 @@ def test_a_file_too_large_for_the_disk_leaves_the_old_one(tmp_path):
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
 
 
+@pytest.mark.slow
 def test_two_processes_of_three_devices_equal_one_device(tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

@@ -74,16 +74,15 @@ class Spectrum(Criterion):
 
     def linearise(self, terms: Array, jacobian: Array) -> tuple[Array, Array, Array]:
         """The curvature is the covariance, over the frequencies, of the slopes of ``log f``."""
-        slopes, ratios = (
-            (jacobian / terms[None]).reshape(len(jacobian), -1),
-            self.periodogram / terms,
+        slopes = (jacobian / terms[None]).reshape(len(jacobian), -1)
+        weighted, ratios = slopes * self._shares().reshape(1, -1), self.periodogram / terms
+        means = weighted.sum(axis=1)
+        gradient = means - jnp.sum(weighted * ratios.reshape(1, -1), axis=1) / self._mean(ratios)
+        curvature = (
+            jnp.sum(weighted[:, None] * slopes[None], axis=-1) - means[:, None] * means[None]
         )
-        shares = self._shares().ravel()
-        rest = jnp.stack([shares, shares * (1 - ratios.ravel() / self._mean(ratios))])
-        sums = times(jnp.concatenate([rest, slopes * shares[None]]), slopes.T)
-        curvature = sums[2:] - sums[0, :, None] * sums[0, None]
         curvature += jnp.diag(jnp.maximum(-jnp.diagonal(curvature), 0))
-        return self.loss(terms), sums[1], curvature
+        return self.loss(terms), gradient, curvature
 
     def at_own_scale(self, model: INMA) -> Array:
         terms = self.terms(model)
@@ -111,7 +110,8 @@ class Spectrum(Criterion):
         rows, columns = self.shape
         twice = np.where(2 * np.arange(columns // 2 + 1) % columns == 0, 1.0, 2.0)
         shares = jnp.asarray(twice / (rows * columns - 1), self.taper.dtype)
-        return jnp.tile(shares[None], (rows, 1)).at[0, 0].set(0)
+        index = lax.iota(jnp.int32, rows * len(twice)).reshape(rows, -1)
+        return jnp.where(index > 0, shares[None], 0)
 
 
 class MirroredSpectrum(Spectrum):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from inma_jax._core.checks import as_floats
+from inma_jax._core.checks import float_dtype, is_traced
 from inma_jax.fitting.family.window import Pair, Score, Window
 from inma_jax.fitting.optimise.solver import Bounds, Params
 from inma_jax.fitting.sample import Moments
@@ -44,11 +44,12 @@ class FreeWindow(Window):
         elif own not in freed:
             held = {own: 1.0, **held}
         positions = range((order[0] + 1) * (order[1] + 1))
+        values = [held.get(p, 0.0) for p in positions]
         return cls.unchecked(
             order=order,
             origin=origin,
             thinning=thinning,
-            held=as_floats("fixed", [held.get(p, 0.0) for p in positions]),
+            held=jnp.asarray(values, float) if is_traced(held) else np.array(values, float_dtype()),
             free=tuple(p for p in positions if p not in held and p != anchor),
             anchor=anchor,
         )
@@ -106,8 +107,9 @@ class FreeWindow(Window):
         return lags
 
     def estimated(self) -> np.ndarray:
-        positions = np.arange(math.prod(self.shape)).reshape(self.shape)
-        return np.isin(positions, self.free) | (positions == self.anchor)
+        estimated = np.arange(math.prod(self.shape)) == self.anchor
+        estimated[list(self.free)] = True
+        return estimated.reshape(self.shape)
 
     def upright(self, beta: Array) -> Array:
         """Of two half-turned twins, the one with more weight in its first half."""

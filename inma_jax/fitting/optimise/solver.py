@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from inma_jax._core.contexts import standard_promotion, vary_alike
-from inma_jax._numerics.linear import product, pseudo_inverse, restrict
+from inma_jax._numerics.linear import null_part, product, pseudo_inverse, restrict
 from inma_jax.fitting.optimise.controls import Controls
 from inma_jax.fitting.optimise.criterion import Criterion, Landscape
 from inma_jax.fitting.optimise.descent import Point, descend
@@ -102,7 +102,7 @@ def _along_ridge(
     controls: Controls, landscape: Landscape, best: Point, free: Array, lower: Array, upper: Array
 ) -> tuple[Point, Array]:
     """Move towards 0 in the directions that change no term, if the value then stays level."""
-    step = -product(pseudo_inverse(restrict(best.curvature, free))[1], best.params)
+    step = -null_part(restrict(best.curvature, free), best.params)
     room = jnp.where(step > 0, upper, lower) - best.params
     reach = jnp.min(jnp.where(jnp.abs(step) > 1e-4, room / step, 1), initial=1)
     target = jnp.clip(best.params + reach * step, lower, upper)
