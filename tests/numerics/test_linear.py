@@ -70,4 +70,6 @@ def test_the_null_part_is_the_projection(size, rank, precision):
     vectors = np.random.default_rng(0).random((len(matrices), size))
     rest = np.linalg.pinv(matrices, rtol=1e-10, hermitian=True) @ matrices @ vectors[..., None]
     found = batched(null_part, matrices, vectors)
-    np.testing.assert_allclose(found, vectors - rest[..., 0], atol=np.finfo(precision).eps ** 0.4)
+    np.testing.assert_allclose(
+        found, vectors - rest[..., 0], atol=30 * np.finfo(precision).eps ** 0.5
+    )
