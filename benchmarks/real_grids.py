@@ -11,7 +11,6 @@ import time
 import warnings
 from pathlib import Path
 
-import jax
 import numpy as np
 from measuring import machine, print_table
 
@@ -70,8 +69,8 @@ def read(folder, name):
 
 def recipe(x, covariates):
     """What `inma predict` does by default, for every grid."""
-    options = {"innovations": "auto", "trends": (0, 1, 2), "windows": "auto"}
-    return inma.select(jax.random.key(0), x, covariates=covariates, **options).best
+    window = inma.ExponentialWindow(8)
+    return inma.fit(x, window=window, innovations=inma.NegativeBinomial, covariates=covariates)
 
 
 def held_out(x, covariates):

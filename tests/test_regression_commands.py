@@ -133,3 +133,12 @@ def test_only_auto_ranks_trends_and_spread_has_no_smooth_window(run, flag):
     line = f"fit x.npy {flag} --innovations nb --max-order 0,0 --replicates 0 --json"
     ranked = {(c["trend"], c["window"]) for c in run(line)["candidates"]}
     assert ranked == {(trend, None) for trend in range(3 if "auto" in flag else 1)}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::inma_jax.FitWarning")
+def test_prediction_takes_an_exponential_window_unless_told_otherwise(run):
+    result = run("predict plots.csv --value y --json")
+    x = inma.read_grid("plots.csv", value="y")
+    fit = inma.fit(x, window=inma.ExponentialWindow(8), innovations=inma.NegativeBinomial)
+    np.testing.assert_allclose(result["prediction"]["mean"], inma.predict(fit, x).mean, rtol=1e-4)

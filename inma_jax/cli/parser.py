@@ -89,7 +89,8 @@ def _predict(commands: Any) -> None:
         "file.csv --model model.json",
     )
     parser.description += (  # type: ignore[operator]
-        "\nWith no saved model, order or window, it chooses the model as --auto does."
+        "\nWith no saved model, order or window, it fits an exponential window with"
+        "\nnegative binomial innovations."
     )
     add = parser.add_argument
     add("file", metavar="FILE", help=_GRID)

@@ -21,6 +21,7 @@ from inma_jax.model.fields import Thinned
 from inma_jax.prediction import Prediction, predict
 
 _MOST_LISTED_CELLS = 10
+_OTHER_MODELS = ("order", "origin", "free", "window", "select", "auto")
 
 
 def run(arguments: Namespace) -> Output:
@@ -61,10 +62,10 @@ def _check_options(arguments: Namespace) -> None:
         raise ValueError(f"--level must be in (0, 1), as in 0.9, but is {arguments.level:g}")
     if arguments.model:
         inputs.refuse(arguments, (*MODEL_CHOICES, "formula", "exposure"), "with --model")
-    elif not any(
-        getattr(arguments, n) for n in ("order", "origin", "free", "fixed", "window", "select")
-    ):
-        arguments.auto = True
+    elif not any(getattr(arguments, name) for name in _OTHER_MODELS):
+        # A smooth window fades out where it is not needed, so prediction gains little by choosing.
+        arguments.window = "exponential"
+        arguments.innovations = arguments.innovations or "negative-binomial"
     check_model_options(arguments)
     for source in (arguments.file, arguments.model):
         inputs.check_output(arguments.out, source)

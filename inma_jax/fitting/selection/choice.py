@@ -57,7 +57,8 @@ def select(
     With covariates, an exposure, trends or smooth windows, it goes in two stages. The trends and
     windows are ranked by the BIC of a Gaussian likelihood, under the law with the most room for
     dispersion. A smooth window pays only 2 a parameter, and any but the first ``log n`` more.
-    The laws are then ranked by ``2 M / d + k log n`` at the best of those.
+    The kind of a smooth window, and then the laws, are ranked at the best of those by
+    ``2 M / d + k log n``.
 
     Args:
         innovations: the laws to rank, or "auto" for those that can give the data's dispersion.

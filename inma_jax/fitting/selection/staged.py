@@ -33,6 +33,7 @@ from inma_jax.model.innovations.zero_inflated import ZeroInflatedPoisson
 from inma_jax.model.windows import SmoothWindow
 
 Laws = Sequence[type[Innovations]]
+Scored = tuple[Candidate, Moments]
 
 # The zero-inflated law has no recursion, so its pmf costs the square of the count.
 _LARGEST_CONVOLVED_COUNT = 255
@@ -61,11 +62,11 @@ def candidates(
     """`suited` are the laws for the raw counts. Unless laws are `given`, the best fit picks."""
     lead = max(suited, key=lambda law: law.excess_range[1])
     scored = list(_structures(task, degrees, orders, windows, lead))
-    best, moments = min(scored, key=lambda pair: pair[0].criterion)
-    ranked = [candidate for candidate, _ in scored]
-    if not np.isfinite(best.criterion):
-        return ranked
+    if not any(np.isfinite(candidate.criterion) for candidate, _ in scored):
+        return [candidate for candidate, _ in scored]
     max_count = tabulated_count(task.grid)
+    scored = _with_kinds_compared(scored, max_count, task.grid)
+    (best, moments), ranked = min(scored, key=_criterion), [candidate for candidate, _ in scored]
     laws = given or _laws_for(moments, suited, max_count)
     extra, models = {}, {}
     for law in dict.fromkeys([lead, *laws]):
@@ -77,10 +78,33 @@ def candidates(
         for law in laws
         if law is not lead
     ]
-    return [
-        c._replace(criterion=float(c.criterion + extra[c.innovations])).about(c.trend, c.window)
-        for c in ranked + others
-    ]
+    return [_raised(candidate, extra[candidate.innovations]) for candidate in ranked + others]
+
+
+def _with_kinds_compared(scored: list[Scored], max_count: int, grid: Grid) -> list[Scored]:
+    """Where a smooth window leads, the law of single cells has a say in its kind.
+
+    The kinds can give much the same correlations, while a long tail of small coefficients leaves
+    fewer zeros.
+    """
+    best = min(scored, key=_criterion)[0]
+    if best.window is None:
+        return scored
+    losses = {
+        c.window: float(_law_score(max_count, Law.of(c.innovations), c.model, moments, grid)[1])
+        for c, moments in scored
+        if c.window and c.trend == best.trend and np.isfinite(c.criterion)
+    }
+    gaps = {window: np.nan_to_num(loss - losses[best.window]) for window, loss in losses.items()}
+    return [(_raised(c, gaps.get(c.window, 0.0)), moments) for c, moments in scored]  # type: ignore[arg-type]
+
+
+def _criterion(scored: Scored) -> float:
+    return scored[0].criterion
+
+
+def _raised(c: Candidate, amount: float) -> Candidate:
+    return c._replace(criterion=float(c.criterion + amount)).about(c.trend, c.window)
 
 
 def _laws_for(moments: Moments, suited: Laws, max_count: int) -> Laws:
@@ -95,7 +119,7 @@ def _structures(
     orders: list[tuple[Pair, bool]],
     windows: list[SmoothWindow],
     law: type[Innovations],
-) -> Iterator[tuple[Candidate, Moments]]:
+) -> Iterator[Scored]:
     """Each trend is the highest with some columns at 0, so that each window compiles once."""
     grid, cells = task.grid, int(np.sum(np.asarray(task.grid.mask)))
     means, stationary = _means(task, degrees)
