@@ -81,3 +81,13 @@ def test_trends_windows_and_laws_are_chosen_together(field, slope, expected):
     for selection, first in zip(selections, firsts, strict=True):
         np.testing.assert_allclose(first.model.keep, selection.model.keep, rtol=1e-3)
         assert "strip" in selection.best.effects
+
+
+@pytest.mark.slow
+def test_orders_with_a_lag_that_has_no_pairs_are_left_out():
+    model = inma.INMA([[1.0], [0.7]], inma.Poisson(2.0))
+    x = np.asarray(inma.simulate(KEY, model, (45, 55)), float)
+    x[:, np.arange(55) % 5 > 1] = np.nan
+    selection = inma.select(KEY, x, innovations=inma.Poisson)
+    assert {c.order for c in selection.candidates} == set(np.ndindex(3, 2))
+    assert selection.model.order == (1, 0)

@@ -23,11 +23,11 @@ from inma_jax.fitting.sample import Moments, Sample
 from inma_jax.model.fields import INMA
 from inma_jax.model.lags import half_plane
 from inma_jax.theory.bivariate import inma_bivariate_log_pmf
-from inma_jax.theory.moments import inma_acf
+from inma_jax.theory.moments import inma_acf, inma_mean, inma_variance
 
 _TRACED_MAX_COUNT = 63
 _LARGEST_DEFAULT = 511
-_MISREAD_ERRORS = 3
+_MISREAD_ERRORS, _DISPERSION_ERRORS = 3, 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,7 +70,7 @@ class Pairwise(Estimator):
         starts = window.restarts(rough.params, turned=True)
         found = refine(pairs, family, sample, controls, rough, starts, vary_law=True)
         pilot = pilot._replace(model=made_whole(family, pilot, sample).model(moments, pilot.params))
-        return unless_misread(found, pilot, moments)._replace(usable=pairs.lumped < 0.5)
+        return unless_misread(found, pilot, family, moments)._replace(usable=pairs.lumped < 0.5)
 
     def criterion(self, family: Family, sample: Sample) -> "Pairs":
         grid, size = sample.grid, self.max_count + 1
@@ -124,24 +124,32 @@ class Pairs(Criterion):
         return self.shares.ravel()
 
 
-def unless_misread(found: Estimate, pilot: Estimate, moments: Moments) -> Estimate:
-    """`found`, or `pilot` where `found` is further from the sample ACF than chance allows.
+def unless_misread(found: Estimate, pilot: Estimate, family: Family, moments: Moments) -> Estimate:
+    """`found`, or `pilot` where the law is too far from the data for `found` to be trusted.
 
-    Thinning changes the law of single cells too, so a likelihood under a wrong law can use the
-    window to mend that, at the cost of correlations that the data do not have.
+    Under a wrong law, a likelihood can use the window to mend the law of single cells or the
+    spread of their differences, at the cost of correlations that the data do not have.
     """
     gaps = [
         jnp.max(jnp.abs(inma_acf(estimate.model, moments.lag_array) - moments.acf), initial=0)
         for estimate in (found, pilot)
     ]
-    error = jnp.sqrt((1 + 2 * jnp.sum(moments.acf**2)) / moments.informative_cells)
-    misread = found.finite & (gaps[0] > gaps[1] + _MISREAD_ERRORS * error)
-    model, settled = jax.tree.map(
+    inflation = 1 + 2 * jnp.sum(moments.acf**2)
+    misread = gaps[0] > gaps[1] + _MISREAD_ERRORS * jnp.sqrt(inflation / moments.informative_cells)
+    if family.window.size:
+        mean, variance = inma_mean(pilot.model), inma_variance(pilot.model)
+        spread = 2 + 1 / mean + 6 * jnp.maximum(variance - mean, 0) / mean**2
+        gap = jnp.log(moments.variance / moments.mean * mean / variance)
+        misread |= jnp.abs(gap) > _DISPERSION_ERRORS * jnp.sqrt(spread * inflation / moments.cells)
+    # A rounded ceiling that allows each count can still exclude a pair of them.
+    misread = pilot.finite & jnp.where(found.finite, misread, bool(family.law.rounded))
+    model, finite, settled = jax.tree.map(
         lambda a, b: jnp.where(misread, a, b),
-        (pilot.model, pilot.settled),
-        (found.model, found.settled),
+        (pilot.model, pilot.finite, pilot.settled),
+        (found.model, found.finite, found.settled),
     )
-    return found._replace(model=model, settled=settled, limits=found.limits._replace(shape=misread))
+    limits = found.limits._replace(shape=misread)
+    return found._replace(model=model, finite=finite, settled=settled, limits=limits)
 
 
 def _lags(order: tuple[int, int]) -> np.ndarray:

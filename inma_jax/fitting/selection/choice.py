@@ -16,9 +16,9 @@ from inma_jax.fitting.family.window import Pair
 from inma_jax.fitting.grid_fits import best_method, fit
 from inma_jax.fitting.results import after_trying, warn_if_doubtful
 from inma_jax.fitting.selection import staged, stationary
-from inma_jax.fitting.selection.ranking import Candidate, Selection
+from inma_jax.fitting.selection.ranking import Selection
 from inma_jax.fitting.shortlists import suited_laws, suited_reach
-from inma_jax.fitting.status import FitWarning, Status, succeeded
+from inma_jax.fitting.status import FitWarning, succeeded
 from inma_jax.model.couplings import Coupling, Independence
 from inma_jax.model.innovations.base import Innovations
 from inma_jax.model.innovations.negative_binomial import NegativeBinomial
@@ -63,7 +63,7 @@ def select(
     Args:
         innovations: the laws to rank, or "auto" for those that can give the data's dispersion.
         orders: the orders to rank, in place of all up to `max_order`. The i.i.d. model, order
-            (0, 0), is always among them.
+            (0, 0), is always among them. One with a lag that has no observed pair is left out.
         method: the estimator for `Selection.best`, if its window is free. A smooth window gets
             the one that suits the grid, unless another than "whittle" is named.
         pool: as for `fit`.
@@ -101,7 +101,7 @@ def select(
         warnings.simplefilter("ignore", FitWarning)  # Until it is known what was tried.
         best = fit(x, method=method, innovations=first.innovations, **options)
     if not np.isfinite(first.criterion) and succeeded(int(best.status)):
-        raise ValueError(_why_none(grid, ranked))
+        raise ValueError(_why_none(grid))
     tried = Tried(
         orders=frozenset(order for order, _ in faced),
         laws=frozenset(candidate.innovations for candidate in ranked),
@@ -139,12 +139,10 @@ def _laws(innovations: Any, grid: Grid, thinning: Coupling) -> Sequence[type[Inn
     return laws
 
 
-def _why_none(grid: Grid, ranked: list[Candidate]) -> str:
+def _why_none(grid: Grid) -> str:
     if is_staggered(np.asarray(grid.mask)):
         return (
             "no window can be fitted, since the cells are staggered, as on a hexagonal lattice, "
             "so that none has a neighbour in its row or column"
         )
-    if all(candidate.status == Status.BAD_DATA for candidate in ranked):
-        return "some lag within the largest order has no pair of observed cells; lower that order"
     return "no candidate can give these counts; add an overdispersed law"

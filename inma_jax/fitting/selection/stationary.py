@@ -11,7 +11,8 @@ from jax import Array, lax
 
 from inma_jax._core.checks import as_pair
 from inma_jax.data.grids import Grid
-from inma_jax.data.sample_moments import frequencies, lag_sums
+from inma_jax.data.lattice import is_staggered
+from inma_jax.data.sample_moments import frequencies, lag_sums, paired
 from inma_jax.fitting.estimation import Problem
 from inma_jax.fitting.estimators.whittle import Whittle
 from inma_jax.fitting.family.family import make_family
@@ -37,7 +38,21 @@ def faced_orders(max_order: Any, orders: Any, grid: Grid) -> list[tuple[Pair, bo
         limits = np.minimum(np.add(as_pair("max_order", max_order), 1), grid.values.shape[1:])
         orders = itertools.product(*map(range, limits))
     unique = dict.fromkeys([(0, 0), *(as_pair("each order", order) for order in orders)])
-    return [(order, turned) for order in unique for turned in (False, True)[: 1 + all(order)]]
+    usable = _with_pairs(list(unique), grid)
+    return [(order, turned) for order in usable for turned in (False, True)[: 1 + all(order)]]
+
+
+def _with_pairs(orders: list[Pair], grid: Grid) -> list[Pair]:
+    """Those within the largest order that has a pair of observed cells at every lag."""
+    if grid.observed is None or is_staggered(observed := np.asarray(grid.observed)):
+        return orders
+    lags = half_plane(*np.max(orders, axis=0))
+    empty = abs(lags[[not np.logical_and(*paired(observed, lag)).any() for lag in lags]])
+    boxes = [
+        box for box in np.ndindex(*np.max(orders, axis=0) + 1) if (empty > box).any(axis=1).all()
+    ]
+    largest = max(boxes, key=lambda box: np.prod(np.add(box, 1)))
+    return [order for order in orders if np.less_equal(order, largest).all()]
 
 
 def candidates(
