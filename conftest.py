@@ -1,6 +1,8 @@
 """Settings shared by the tests and the docstring examples."""
 
+import gc
 import os
+from pathlib import Path
 
 import jax
 import pytest
@@ -22,6 +24,14 @@ def _doctest_surroundings(doctest_namespace, request):
     doctest_namespace.update(jax=jax, inma=inma_jax)
     if isinstance(request.node, pytest.DoctestItem):
         request.getfixturevalue("monkeypatch").chdir(request.getfixturevalue("tmp_path"))
+
+
+def pytest_runtest_logreport(report):
+    """Each compiled kernel maps memory, and XLA crashes at Linux's limit of 65,530 maps."""
+    maps = Path("/proc/self/maps")
+    if report.duration > 1 and maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

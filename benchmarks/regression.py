@@ -57,7 +57,7 @@ def coverage():
     print_table(header, (row(*setting) for setting in settings), 2)
 
 
-def checks(shape=(24, 20), fields=100, faulty=20):
+def checks(shape=(24, 20), fields=100, faulty=10):
     """How often each check rejects at 5% and at 1%, with the strips and a smooth window fitted."""
     window, rng = inma.ExponentialWindow(4), np.random.default_rng(0)
     truth, (s, t) = treated(field(5.0, scale=(1.2, 2.0), window=window), shape), np.indices(shape)
