@@ -30,6 +30,7 @@ nav:
       - The paper's results: paper.md
   - Measurements:
       - Estimators compared: estimators.md
+      - Regression and prediction, measured: real-grids.md
       - Performance: performance.md
   # docs/hooks/reference.py adds a page for each folder of public names.
   - Reference:

@@ -128,8 +128,11 @@ def auto(folder):
         return name, best["trend"], window, best["innovations"], passes, *figures
 
     header = ["grid", "trend", "window", "law", "passes at 1%"]
-    names = [name for name in GRIDS if name != "cucumber"]
-    print_table([*header, "dispersion", "zeros", "correlation", "trend", "s"], map(row, names), 5)
+    print_table(
+        [*header, "dispersion", "zeros", "correlation", "trend", "s"],
+        map(row, sorted(GRIDS, key=str.lower)),
+        5,
+    )
 
 
 def main():

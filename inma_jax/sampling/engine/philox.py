@@ -70,7 +70,9 @@ def _split(words: Array, shape: tuple[int, ...]) -> Array:
 def _bits(words: Array, width: int, shape: tuple[int, ...]) -> Array:
     w0, w1, w2, w3 = philox(words, 0, _counter(shape), 0, 0)
     if width == 64:
-        return w0.astype(jnp.uint64) << 32 | w1.astype(jnp.uint64)
+        # JAX 0.10 takes two of the words, and 0.12 folds all four.
+        high, low = (w0, w1) if jax.__version_info__ < (0, 11) else (w0 ^ w1, w2 ^ w3)
+        return high.astype(jnp.uint64) << 32 | low.astype(jnp.uint64)
     return (w0 ^ w1 ^ w2 ^ w3).astype(f"uint{width}")
 
 
