@@ -14,7 +14,9 @@ from inma_jax._core.batches import even_share
 from inma_jax._core.contexts import standard_promotion
 from inma_jax._core.progress import progress_bar
 from inma_jax.model.fields import INAR, Model
-from inma_jax.sampling.engine.boxes import Shape, draw_box, prepare
+from inma_jax.sampling.engine.blocks import Shape
+from inma_jax.sampling.engine.pieces import draw_counts
+from inma_jax.sampling.engine.recipes import prepare, with_tables
 from inma_jax.sampling.engine.words import WORDS_PER_COUNTER, seed_from
 from inma_jax.sampling.simulation import as_replicates, require_room, shape_for
 
@@ -45,6 +47,7 @@ def simulate_to_file(
         tile = (even_share(whole[0], _TILE_CELLS // math.prod(shape)), *shape)
     else:
         tile = _tile_shape(whole)
+    recipe = with_tables(recipe, model, seed)
     size = math.prod(whole) * _DTYPE.itemsize
     with atomic_path(path) as scratch, scratch.open("wb") as file:
         if size > (free := shutil.disk_usage(scratch.parent).free):
@@ -58,7 +61,8 @@ def simulate_to_file(
         data_start = file.tell()
         with progress_bar(math.prod(whole), "cells", progress) as advance:
             for start in itertools.product(*map(range, (0, 0, 0), whole, tile)):
-                counts = np.asarray(draw_box(tile, recipe, model, seed, np.array(start, np.int32)))
+                corner = np.array(start, np.int32)
+                counts = np.asarray(draw_counts(tile, recipe, model, seed, corner))
                 counts = counts[tuple(slice(n - at) for n, at in zip(whole, start, strict=True))]
                 _write_tile(file, data_start, whole, start, counts)
                 advance(counts.size)

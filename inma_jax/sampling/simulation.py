@@ -3,15 +3,17 @@
 import math
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
 from inma_jax._core.checks import as_int, as_pair
 from inma_jax._core.contexts import standard_promotion
-from inma_jax.model.fields import Model, Thinned
-from inma_jax.sampling.engine.boxes import Recipe, draw_box, prepare
-from inma_jax.sampling.engine.devices import device_count, on_devices
+from inma_jax.model.fields import INAR, Model, Thinned
+from inma_jax.sampling.engine.devices import on_devices, split_among_devices
 from inma_jax.sampling.engine.memory import STREAM_INSTEAD, require_memory
+from inma_jax.sampling.engine.pieces import draw_counts
+from inma_jax.sampling.engine.recipes import Recipe, prepare, with_tables
 from inma_jax.sampling.engine.words import seed_from
 
 _LONGEST_AXIS = 2**31 - 2**24
@@ -45,14 +47,15 @@ def simulate(
     """
     seed, recipe, shape = seed_from(key), prepare(model, burn_in), shape_for(model, shape)
     total = 1 if replicates is None else as_replicates(replicates)
-    require_room(recipe, total, shape)
-    devices = device_count(total, seed, model)
-    each = math.ceil(total / devices)
-    box, start = (each, *shape), np.zeros(3, np.int32)
-    fields = on_devices(draw_box, (box,), devices, each, recipe, model, seed, start)
-    if replicates is None:
-        return fields.reshape(shape)
-    return fields if len(fields) == total else fields[:total]
+    whole = total, *shape
+    parts = split_among_devices(whole, not isinstance(model, INAR), seed, model)
+    require_room(recipe, total, shape, devices=math.prod(parts))
+    recipe = with_tables(recipe, model, seed)
+    box = whole[0] // parts[0], whole[1] // parts[1], whole[2]
+    start = np.zeros(3, np.int32)
+    fields = on_devices(draw_counts, (box,), parts, box[:2], recipe, model, seed, start)
+    fields = fields.reshape(shape) if replicates is None else fields
+    return jax.device_put(fields) if isinstance(fields, np.ndarray) else fields
 
 
 def as_shape(shape: Any) -> tuple[int, int]:
@@ -85,10 +88,15 @@ def as_replicates(replicates: Any, first: int = 0) -> int:
 
 
 def require_room(
-    recipe: Recipe, replicates: int, shape: tuple[int, int], advice: str = STREAM_INSTEAD
+    recipe: Recipe,
+    replicates: int,
+    shape: tuple[int, int],
+    advice: str = STREAM_INSTEAD,
+    devices: int = 1,
 ) -> None:
     """Refuse fields too large for memory, with a message that ends in `advice`."""
-    cells = replicates * math.prod(shape)
+    cells = replicates * math.prod(shape) // devices
     if recipe.burn_in is not None:  # An INAR field is held by diagonals first.
         cells += (sum(shape) + 2 * recipe.burn_in.room) * min(shape)
-    require_memory(cells, f"holding {replicates:,} × {shape[0]:,} × {shape[1]:,} cells", advice)
+    request = f"holding {replicates:,} × {shape[0]:,} × {shape[1]:,} cells"
+    require_memory(cells, request, advice, devices)

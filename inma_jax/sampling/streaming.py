@@ -15,9 +15,11 @@ from inma_jax._core.checks import as_int, is_traced
 from inma_jax._core.contexts import any_sharding, standard_promotion
 from inma_jax._core.progress import progress_bar
 from inma_jax.model.fields import Model
-from inma_jax.sampling.engine.boxes import Recipe, Shape, draw_box, prepare
+from inma_jax.sampling.engine.blocks import Shape
 from inma_jax.sampling.engine.devices import device_count, gather_processes, on_devices
 from inma_jax.sampling.engine.philox import is_key, native, portable
+from inma_jax.sampling.engine.pieces import draw_counts
+from inma_jax.sampling.engine.recipes import Recipe, prepare, with_tables
 from inma_jax.sampling.engine.words import seed_from, statistic_keys
 from inma_jax.sampling.simulation import as_replicates, require_room, shape_for
 
@@ -91,6 +93,7 @@ def stream(
     first = as_int("first", first)
     replicates = as_replicates(replicates, first)
     require_room(recipe, 1, shape)
+    recipe = with_tables(recipe, model, seed)
 
     traced = is_traced((seed, model, extras))
     processes = 1 if traced else jax.process_count()
@@ -104,7 +107,8 @@ def stream(
 
     def chunk(start: Any) -> Any:
         static = (each, *shape), statistic, batch
-        return on_devices(_chunk, static, devices, each, recipe, model, extras, seed, start)
+        arguments = recipe, model, extras, seed, start
+        return on_devices(_chunk, static, (devices, 1), (each, 0), *arguments)
 
     if traced:
         return jax.tree.map(lambda x: _merge_leading(x)[:replicates], lax.map(chunk, starts))
@@ -139,7 +143,7 @@ def _chunk(
     start: Array,
 ) -> Any:
     # Compiled apart, so that a new statistic does not compile the sampler again.
-    fields = draw_box(box, recipe, model, seed, start)
+    fields = draw_counts(box, recipe, model, seed, start)
     return _apply(statistic, batch, extras, seed, start, fields)
 
 

@@ -13,7 +13,7 @@ from inma_jax._core import entries
 from inma_jax._core.checks import as_int
 from inma_jax.model.description import ALPHAS, read_model
 from inma_jax.model.fields import Model, Thinned
-from inma_jax.sampling.engine.boxes import prepare
+from inma_jax.sampling.engine.recipes import prepare
 from inma_jax.sampling.simulation import require_room
 
 _MOST_POINTS = 100_000

@@ -3,6 +3,10 @@
 A row of ``2**bits`` entries holds one law. A word's low bits pick an entry. If its high bits
 are below the entry's, the draw is the entry's own column, and otherwise the column in the
 entry's low bits. So each value gets a whole number of the ``2**32`` words.
+
+To build a row, lay its entries' shortfalls end to end, and their surpluses likewise. An entry that
+is short borrows from the one whose surplus covers the start of its shortfall. A lender that gives
+too much that way borrows the difference from the next lender.
 """
 
 from typing import Any
@@ -13,50 +17,87 @@ from jax import Array, lax
 
 from inma_jax._core import loops
 
+# Whole units keep a running total monotone, so that no share of the words is negative.
+_UNITS, _WORDS = 2.0**48, 2**32
+
 
 def look_up(table: Array, row_start: Any, bits: Any, words: Array) -> Array:
     """The column that each word draws from the row that begins at `row_start`."""
-    mask = (np.uint32(1) << jnp.asarray(bits).astype(jnp.uint32)) - 1
+    mask = column_mask(bits)
     entry = take(table, row_start + (words & mask).astype(jnp.int32))
-    return (jnp.where((words | mask) < entry, words, entry) & mask).astype(jnp.int32)
+    return (jnp.where(keeps_column(words, entry, mask), words, entry) & mask).astype(jnp.int32)
 
 
-def build_rows(weights: Array, bits: Any) -> Array:
+def column_mask(bits: Any) -> Array:
+    return (np.uint32(1) << jnp.asarray(bits).astype(jnp.uint32)) - 1
+
+
+def keeps_column(words: Array, entries: Array, mask: Array) -> Array:
+    return (words | mask) < entries
+
+
+def build_rows(weights: Array, bits: Any, widest: Any = None) -> Array:
     """The entries for flat rows of ``2**bits`` float64 weights. Needs x64.
 
-    Each row sums to about 1, or to 0 if it is never read. All rows are built at once, with no
+    Each row sums to at most about 1, and is scaled to 1. All rows are built at once, with no
     loop over entries. `bits` may be traced, and may have a value for each entry if each row
-    starts at a multiple of its width.
+    starts at a multiple of its width. `widest` may give a bound on `bits`.
     """
     bits = jnp.asarray(bits, jnp.int32)
-    index = lax.iota(jnp.int32, weights.size)
-    last = (1 << bits) - 1
+    size, last = weights.size, (1 << bits) - 1
+    index = lax.iota(jnp.int32, size)
     column, start = index & last, index & ~last
 
-    def running_total(x: Array) -> Array:
-        total = jnp.cumsum(x)
-        return total - take(total - x, start)
-
-    # Integers keep the running total monotone, so that no share of the words is negative.
-    total = running_total(jnp.round(weights * 2.0**48).astype(jnp.int64))
-    edges = jnp.round(total * (2.0**32 / jnp.maximum(take(total, start + last), 1)))
-    edges = edges.astype(jnp.int64)
+    units = jnp.rint(weights * _UNITS).astype(jnp.int64)
+    total = jnp.cumsum(units)
+    before = take(total, start) - take(units, start)
+    scale = _WORDS / jnp.maximum(take(total, start + last) - before, 1).astype(float)
+    edges = jnp.where(column < last, jnp.rint((total - before) * scale).astype(jnp.int64), _WORDS)
     share = edges - jnp.where(column > 0, jnp.roll(edges, 1), 0)
 
-    # Lay the entries' shortfalls end to end, and their surpluses likewise. An entry that is
-    # short borrows from the one whose surplus covers the start of its shortfall. A lender that
-    # gives too much that way borrows the difference from the next lender.
-    capacity = jnp.int64(2**32) >> bits
-    short = jnp.maximum(capacity - share, 0)
-    shortfalls = running_total(short)
-    surpluses = shortfalls + edges - (column + 1) * capacity
-    lender = _first_above(
-        surpluses, jnp.where(short > 0, shortfalls - short, surpluses), start, bits
-    )
-    overdrawn = take(shortfalls, _first_above(shortfalls, surpluses - 1, start, bits)) - surpluses
-    borrowed = jnp.where(share > capacity, overdrawn, short)
-    entry = ((capacity - borrowed) << bits) | (lender & last)
+    capacity = jnp.int64(_WORDS) >> bits
+    short, lends = jnp.maximum(capacity - share, 0), share > capacity
+    # Within a row these stay below 2**32, so the running total may wrap around.
+    wrapped = jnp.cumsum(short.astype(jnp.uint32))
+    shortfalls = wrapped - take(wrapped, start) + take(short.astype(jnp.uint32), start)
+    surpluses = shortfalls + (edges - (column + 1) * capacity).astype(jnp.uint32)
+    # One search serves both kinds of entry, each in its own half of `ends`.
+    ends = jnp.concatenate([surpluses, shortfalls])
+    sought = jnp.where(lends, surpluses - 1, shortfalls - short.astype(jnp.uint32))
+    steps = bits.max() if widest is None else widest
+    found = first_above(ends, sought, start + size * lends.astype(jnp.int32), bits, steps)
+    borrowed = jnp.where(lends, take(ends, found) - surpluses, short)
+    next_lender = jnp.roll(lax.cummin(jnp.where(lends, index, size), reverse=True), -1)
+    entry = (capacity - borrowed) << bits | jnp.where(lends, next_lender, found - start) & last
     return jnp.where(borrowed > 0, entry, column).astype(jnp.uint32)
+
+
+def build_rows_on_host(weights: np.ndarray, bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The same entries in NumPy, from the `bits` of each row; and the index of each one's alias."""
+    widths = 1 << bits
+    ends = np.cumsum(widths)
+    total = np.cumsum(np.rint(weights * _UNITS).astype(np.int64))
+    before = np.append(0, total[ends[:-1] - 1])
+    scale = _WORDS / np.maximum(total[ends - 1] - before, 1)
+    edges = np.rint((total - before.repeat(widths)) * scale.repeat(widths)).astype(np.int64)
+    edges[ends - 1] = _WORDS
+    share = edges.copy()
+    share[1:] -= edges[:-1]
+    share[ends[:-1]] += _WORDS
+
+    # Each row's shortfalls equal its surpluses, so one pair of running totals serves all rows.
+    capacity = (_WORDS >> bits).repeat(widths)
+    lenders = np.flatnonzero(share > capacity)
+    borrowed = np.maximum(capacity - share, 0)
+    shortfalls, surpluses = np.cumsum(borrowed), np.cumsum(share[lenders] - capacity[lenders])
+    last_borrower = np.searchsorted(shortfalls, surpluses)
+    borrowed[lenders] = shortfalls[last_borrower] - surpluses
+    alias = np.append(lenders, 0).repeat(np.diff(last_borrower, prepend=-1, append=len(share) - 1))
+    alias[lenders[:-1]] = lenders[1:]
+    whole = np.flatnonzero(borrowed == 0)
+    alias[whole], borrowed[whole] = whole, capacity[whole]
+    column = alias - (ends - widths).repeat(widths)
+    return ((capacity - borrowed) << bits.repeat(widths) | column).astype(np.uint32), alias
 
 
 def take(array: Array, index: Array) -> Array:
@@ -64,12 +105,14 @@ def take(array: Array, index: Array) -> Array:
     return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _first_above(ascending: Array, targets: Array, start: Array, bits: Array) -> Array:
-    """Bisect each row for its first value above the target; its last entry if there is none."""
+def first_above(ascending: Array, targets: Array, start: Array, bits: Any, steps: Any) -> Array:
+    """Bisect ``2**bits`` values from `start` for the first above each target, or else the last.
+
+    `steps` is at least the largest of `bits`.
+    """
 
     def halve(done: Array, low: Array) -> Array:
         step = (1 << bits) >> (done + 1)
-        probe = take(ascending, low + jnp.maximum(step - 1, 0))
-        return jnp.where(probe <= targets, low + step, low)
+        return low + step * (take(ascending, low + jnp.maximum(step - 1, 0)) <= targets)
 
-    return loops.fori_loop(jnp.int32(0), bits.max(), halve, start)
+    return loops.fori_loop(jnp.int32(0), jnp.asarray(steps, jnp.int32), halve, start)

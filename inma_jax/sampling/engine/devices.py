@@ -1,5 +1,6 @@
 """Spreading replicates over the local devices and over processes."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from inma_jax._core.checks import is_traced
+from inma_jax.sampling.engine.blocks import Shape
 from inma_jax.sampling.engine.philox import is_key
 
 
@@ -19,35 +21,52 @@ def device_count(replicates: int, *arguments: Any) -> int:
     return jax.local_device_count() if spread else 1
 
 
-def on_devices(
-    function: Callable[..., Any], static: tuple[Any, ...], devices: int, each: int, *arguments: Any
-) -> Any:
-    """``function(*static, *arguments)`` on each device, joined along the first axis.
+def split_among_devices(shape: Shape, by_rows: bool, *arguments: Any) -> tuple[int, int]:
+    """Into how many parts the replicates and the rows are cut, so that each device holds one.
 
-    The last argument is a start (replicate, row, column), which moves on by `each` replicates
-    from one device to the next.
+    JAX shards an array only in equal parts. Where there are none, one device holds it all.
     """
-    if devices == 1:
+    devices = device_count(shape[0], *arguments)
+    by_replicate = math.gcd(shape[0], devices)
+    rest = devices // by_replicate
+    return (by_replicate, rest) if rest == 1 or (by_rows and shape[1] % rest == 0) else (1, 1)
+
+
+def on_devices(
+    function: Callable[..., Any],
+    static: tuple[Any, ...],
+    parts: tuple[int, int],
+    steps: tuple[int, int],
+    *arguments: Any,
+) -> Any:
+    """``function(*static, *arguments)`` on each device, joined along the first two axes.
+
+    The last argument is a start (replicate, row, column). The devices stand in a grid of shape
+    `parts`, and from one to the next the start's replicate or row moves on by its step.
+    """
+    if parts == (1, 1):
         return function(*static, *arguments)
     # Each device gets a call of its own, and all run at once. Under `shard_map`, the loops
     # of a user's statistic would have to be written for it.
     *shared, start = arguments
     local = jax.local_devices()
-    parts = [
-        function(
-            *static,
-            *jax.device_put((*shared, start + np.array([i * each, 0, 0], np.int32)), device),
-        )
-        for i, device in enumerate(local)
+    offsets = [np.array([i * steps[0], j * steps[1], 0], np.int32) for i, j in np.ndindex(parts)]
+    results = [
+        function(*static, *jax.device_put((*shared, start + offset), device))
+        for offset, device in zip(offsets, local, strict=True)
     ]
-    sharding = NamedSharding(Mesh(np.array(local), ("replicates",)), PartitionSpec("replicates"))
+    axes = ("replicates", "rows")[: 1 if parts[1] == 1 else 2]
+    mesh = Mesh(np.array(local).reshape(parts[: len(axes)]), axes)
 
     def join(*shards: Array) -> Array:
-        shape = (each * devices, *shards[0].shape[1:])
-        placed = jax.device_put(list(shards), local)
-        return jax.make_array_from_single_device_arrays(shape, sharding, placed)
+        shape = tuple(n * k for n, k in zip(shards[0].shape, parts[: len(axes)], strict=False))
+        return jax.make_array_from_single_device_arrays(
+            (*shape, *shards[0].shape[len(axes) :]),
+            NamedSharding(mesh, PartitionSpec(*axes)),
+            jax.device_put(list(shards), local),
+        )
 
-    return jax.tree.map(join, *parts)
+    return jax.tree.map(join, *results)
 
 
 def gather_processes(results: Any) -> Any:

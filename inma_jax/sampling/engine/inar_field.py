@@ -12,8 +12,7 @@ from inma_jax._core import loops
 from inma_jax._core.checks import as_int, is_traced
 from inma_jax._core.contexts import concretely
 from inma_jax.model.fields import INAR
-from inma_jax.sampling.engine.plan import Method, Plan, as_float64
-from inma_jax.sampling.engine.sources import SOURCES
+from inma_jax.sampling.engine.sources import Source
 from inma_jax.sampling.engine.words import WORDS_PER_COUNTER, Cells
 
 _SHORTFALL = 1e-6
@@ -62,14 +61,8 @@ def choose_burn_in(model: INAR, burn_in: Any) -> BurnIn:
     return BurnIn(needed + -needed % step, None)
 
 
-def inar_sampler(
-    model: INAR, plan: Plan, method: Method, burn_in: BurnIn
-) -> Callable[[Cells], Array]:
-    """Build the tables, and return the function that draws whole fields."""
-    with jax.enable_x64(True):
-        exact: Any = as_float64(model)
-        rates = jnp.stack([exact.alpha10, exact.alpha01, exact.alpha11])
-        source = SOURCES[method](exact.innovations, rates, jnp.int32(3), plan)
+def inar_sampler(model: INAR, source: Source, burn_in: BurnIn) -> Callable[[Cells], Array]:
+    """The function that draws whole fields."""
     room = burn_in.room
     width = needed_burn_in(model) if burn_in.width is None else burn_in.width
 

@@ -1,4 +1,4 @@
-"""A box of an INMA field: draw the innovations, thin them, shift and add."""
+"""A box of an INMA field: draw the innovations, thin them stage by stage, shift and add."""
 
 from collections.abc import Callable
 
@@ -8,18 +8,16 @@ from jax import Array, lax
 
 from inma_jax._core import loops
 from inma_jax.model.fields import INMA
-from inma_jax.sampling.engine.plan import Method, Plan, as_float64
-from inma_jax.sampling.engine.sources import SOURCES
+from inma_jax.sampling.engine.plan import Method, as_float64
+from inma_jax.sampling.engine.sources import Source
 from inma_jax.sampling.engine.words import Cells
 
 
-def inma_sampler(model: INMA, plan: Plan, method: Method) -> Callable[[Cells], Array]:
-    """Build the tables, and return the function that draws the counts of a box."""
+def inma_sampler(model: INMA, source: Source, method: Method) -> Callable[[Cells], Array]:
+    """The function that draws the counts of a box."""
     with jax.enable_x64(True):
-        exact = as_float64(model)
-        stages = model.thinning.stages(exact.beta.ravel())
+        stages = model.thinning.stages(as_float64(model).beta.ravel())
         used = stages.used.astype(jnp.int32)
-        source = SOURCES[method](exact.innovations, stages.rates, used, plan)
     certain = jnp.argsort(~stages.certain).astype(jnp.int32)
     q1, q2 = model.order
 

@@ -13,6 +13,7 @@ from inma_jax._core import loops
 from inma_jax._numerics.taylor import tail_bound
 from inma_jax.model.fields import INAR, INMA
 from inma_jax.sampling.engine.digits import Digits
+from inma_jax.sampling.engine.joint.chain import COUNTS
 from inma_jax.sampling.engine.pools import Pools, is_wide
 
 Field = TypeVar("Field", bound=INMA | INAR)
@@ -32,7 +33,7 @@ class Method(enum.IntEnum):
     NONE = 3
 
 
-COUNT_LIMITS = {Method.TABLE: 2**8, Method.DIGITS: 2**20}
+COUNT_LIMITS = {Method.TABLE: COUNTS, Method.DIGITS: 2**20}
 # For a wide window these two draw alike, and differ in the entries that they have room for: so
 # many for each position, and so many in all.
 _WIDE_ROOM = {Method.TABLE: (2**13, 2**23), Method.DIGITS: (2**17, 2**25)}

@@ -14,7 +14,7 @@ from inma_jax.model.couplings import Independence
 from inma_jax.model.fields import INMA
 
 _POOL_SIZE = 4
-_LEAST_WIDE = 49
+LEAST_WIDE = 49
 # A position that adds less than this to a cell's mean is left out.
 _NEGLIGIBLE_MEAN = 1e-12
 
@@ -22,7 +22,7 @@ _NEGLIGIBLE_MEAN = 1e-12
 def is_wide(model: Any) -> bool:
     """Whether the model is drawn by pools. This depends on nothing that can be traced."""
     independent = isinstance(model, INMA) and type(model.thinning) is Independence
-    return independent and model.beta.size >= _LEAST_WIDE
+    return independent and model.beta.size >= LEAST_WIDE
 
 
 class Pools(NamedTuple):

@@ -1,14 +1,18 @@
-"""The source of innovations and thinnings for each method."""
+"""The source of innovations and single thinnings for each method."""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import Any, Protocol
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
+from inma_jax.model.fields import INAR, INMA
 from inma_jax.model.innovations.base import Innovations
-from inma_jax.sampling.engine.plan import Method, Plan
+from inma_jax.sampling.engine.plan import Method, Plan, as_float64, wide_capacity
+from inma_jax.sampling.engine.pools import is_wide
 from inma_jax.sampling.engine.rejection import HugeCounts
-from inma_jax.sampling.engine.tables import LargeCounts, SmallCounts
+from inma_jax.sampling.engine.tables import LargeCounts, LargeInnovations, SmallCounts
 from inma_jax.sampling.engine.words import Cells
 
 
@@ -25,3 +29,22 @@ SOURCES: dict[Method, Callable[[Innovations, Array, Array, Plan], Source]] = {
     Method.REJECTION: HugeCounts,
 }
 """Each is built under x64 from a float64 law and rates, the number of rates used, and a plan."""
+
+
+def source_for(model: INMA | INAR, plan: Plan, method: Method) -> Any:
+    """Build the tables. A wide window gets a source of innovations, and its pools' entries."""
+    with jax.enable_x64(True):
+        exact = as_float64(model)
+        if isinstance(exact, INAR):
+            rates = jnp.stack([exact.alpha10, exact.alpha01, exact.alpha11])
+            return SOURCES[method](exact.innovations, rates, jnp.int32(3), plan)
+        if not is_wide(exact):
+            stages = exact.thinning.stages(exact.beta.ravel())
+            used = stages.used.astype(jnp.int32)
+            return SOURCES[method](exact.innovations, stages.rates, used, plan)
+        assert plan.pools is not None and plan.digits is not None
+        rates = plan.pools.rates(exact.beta.ravel())
+        if method == Method.REJECTION:
+            return HugeCounts(exact.innovations, rates, plan.pools.used, plan)
+        entries = plan.digits.build(rates, wide_capacity(exact, method))
+        return LargeInnovations(exact.innovations, plan), entries

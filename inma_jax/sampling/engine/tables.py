@@ -5,6 +5,7 @@ filled only as far as the plan asks, so one compiled program serves every parame
 """
 
 import math
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -73,7 +74,19 @@ class Binomials(NamedTuple):
         return loops.fori_loop(jnp.int32(0), (size + chunk - 1) // chunk, write, table)
 
 
-class SmallCounts:
+class _Tables:
+    """A pytree of its attributes, so that it can outlive the program that built it."""
+
+    def __init_subclass__(cls) -> None:
+        def restore(names: tuple[str, ...], values: Iterable[Any]) -> _Tables:
+            tables = object.__new__(cls)
+            vars(tables).update(zip(names, values, strict=True))
+            return tables
+
+        jax.tree_util.register_pytree_node(cls, lambda x: (vars(x).values(), (*vars(x),)), restore)
+
+
+class SmallCounts(_Tables):
     """Counts below 256: one look-up for an innovation, and one for a thinning."""
 
     def __init__(self, law: Innovations, rates: Array, used: Array, plan: Plan) -> None:
@@ -101,7 +114,7 @@ class SmallCounts:
         )
 
 
-class LargeInnovations:
+class LargeInnovations(_Tables):
     """Innovations below 2**20: a block of 1,024 counts, and then a count within it."""
 
     def __init__(self, law: Innovations, plan: Plan) -> None:

@@ -6,6 +6,7 @@ A block is held by row, column and then replicate, so that even a narrow grid ha
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from inma_jax.model.fields import INMA
 from inma_jax.sampling.engine.alias import look_up
 from inma_jax.sampling.engine.binomial import STREAMS_A_DRAW, draw_binomials
 from inma_jax.sampling.engine.digits import Digit
-from inma_jax.sampling.engine.plan import Method, Plan, as_float64, wide_capacity
+from inma_jax.sampling.engine.plan import Method, Plan
 from inma_jax.sampling.engine.rejection import HugeCounts
 from inma_jax.sampling.engine.tables import LargeInnovations
 from inma_jax.sampling.engine.words import (
@@ -30,18 +31,18 @@ from inma_jax.sampling.engine.words import (
 _FIRST_STREAM = 2**30
 
 
-def wide_sampler(model: INMA, plan: Plan, method: Method) -> Callable[[Cells], Array]:
-    """Build the tables, and return the function that draws the counts of a box."""
-    sampler = _by_rejection if method == Method.REJECTION else _by_tables
-    with jax.enable_x64(True):
-        return sampler(as_float64(model), plan, method)
+def wide_sampler(model: INMA, source: Any, plan: Plan, method: Method) -> Callable[[Cells], Array]:
+    """The function that draws the counts of a box."""
+    if method == Method.REJECTION:
+        return _by_rejection(model, plan, source)
+    return _by_tables(model, plan, *source)
 
 
-def _by_tables(model: INMA, plan: Plan, method: Method) -> Callable[[Cells], Array]:
+def _by_tables(
+    model: INMA, plan: Plan, source: LargeInnovations, table: Array
+) -> Callable[[Cells], Array]:
     pools, digits = plan.pools, plan.digits
     assert pools is not None and digits is not None
-    source = LargeInnovations(model.innovations, plan)
-    table = digits.build(pools.rates(model.beta.ravel()), wide_capacity(model, method))
 
     def draw(box: Cells) -> Array:
         innovations = _around(box, model.order, source.innovations)
@@ -70,11 +71,9 @@ def _by_tables(model: INMA, plan: Plan, method: Method) -> Callable[[Cells], Arr
     return draw
 
 
-def _by_rejection(model: INMA, plan: Plan, _: Method) -> Callable[[Cells], Array]:
-    pools = plan.pools
+def _by_rejection(model: INMA, plan: Plan, source: HugeCounts) -> Callable[[Cells], Array]:
+    pools, rates = plan.pools, source.rates
     assert pools is not None
-    rates = pools.rates(model.beta.ravel())
-    source = HugeCounts(model.innovations, rates, pools.used, plan)
 
     def draw(box: Cells) -> Array:
         innovations = _around(box, model.order, source.innovations)

@@ -4,6 +4,7 @@ Each word is Philox4x32-10 of the counter (row, column, replicate, stream). It c
 how the work is cut into chunks, tiles or devices, and tiles agree wherever they overlap.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -57,11 +58,16 @@ def _two_words(key: Array) -> Array:
 _two_words_key_by_key = jax.jit(any_sharding(jax.custom_batching.sequential_vmap(_two_words)))
 
 
-def cell_words(cells: Cells, stream: Any) -> Array:
-    """One word a cell, with each counter serving four neighbours in a row."""
+def cell_words(cells: Cells, stream: Any, beyond: int = 0) -> Array:
+    """One word a cell, with each counter serving four neighbours in a row.
+
+    At least `beyond` more words follow, from the next replicates.
+    """
+    counters = math.ceil((math.prod(cells.shape) + beyond) / WORDS_PER_COUNTER)
 
     def generate(seed: Array, start: Array, stream: Array) -> Array:
-        return _side_by_side(_words_at(Cells(seed, start, cells.shape), stream, WORDS_PER_COUNTER))
+        box = Cells(seed, start, cells.shape)
+        return _side_by_side(_words_at(box, stream, WORDS_PER_COUNTER, lax.iota("uint32", counters)))
 
     return own_kernel(generate, cells.seed, cells.start, jnp.asarray(stream, jnp.uint32)).ravel()
 
@@ -82,7 +88,7 @@ def words_by_cell(cells: Cells, stream: Any) -> Array:
 
 def cell_uniforms(cells: Cells, stream: Any) -> tuple[Array, Array]:
     """Two float64 uniforms in (0, 1) for each cell. Needs x64."""
-    w0, w1, w2, w3 = (word.ravel() for word in _words_at(cells, stream, 1))
+    w0, w1, w2, w3 = _words_at(cells, stream, 1, lax.iota("uint32", math.prod(cells.shape)))
     return _uniform(w0, w1), _uniform(w2, w3)
 
 
@@ -130,18 +136,24 @@ def _uniform(high: Array, low: Array) -> Array:
 
 def _side_by_side(words: tuple[Array, ...]) -> Array:
     w0, w1, w2, w3 = (word[..., None] for word in words)
-    lane = jnp.arange(WORDS_PER_COUNTER, dtype=jnp.int32)[None, None]
+    lane = lax.broadcasted_iota(jnp.int32, (*words[0].shape, WORDS_PER_COUNTER), words[0].ndim)
     # Stacking would make XLA run the generator once for each of the four words.
     return jnp.where(lane < 2, jnp.where(lane == 0, w0, w1), jnp.where(lane == 2, w2, w3))
 
 
-def _words_at(cells: Cells, stream: Any, step: int) -> tuple[Array, ...]:
-    replicates, rows, columns = cells.shape
-    index, width = lax.iota(jnp.int32, rows * columns // step), np.int32(columns // step)
-    row, column = lax.div(index, width), lax.rem(index, width)
+def _words_at(cells: Cells, stream: Any, step: int, index: Array) -> tuple[Array, ...]:
+    """The words of the counters at flat places in the box, with one for every `step` cells."""
+    _, rows, columns = cells.shape
+    line, column = _divide(index, columns // step)
+    replicate, row = _divide(line, rows)
+    start = (cells.start // np.array([1, 1, step], np.int32)).astype(jnp.uint32)
+    return philox(cells.seed, start[1] + row, start[2] + column, start[0] + replicate, stream)
 
-    def one_field(replicate: Array) -> tuple[Array, ...]:
-        at = cells.start[1] + row, cells.start[2] // step + column
-        return philox(cells.seed, *at, replicate, stream)
 
-    return jax.vmap(one_field)(cells.start[0] + lax.iota(jnp.int32, replicates))
+def _divide(x: Array, by: int) -> tuple[Array, Array]:
+    """`divmod` of uint32 values below 2**31, as a product: XLA will not fuse a division."""
+    shift = 31 + (by - 1).bit_length()
+    with jax.enable_x64(True):
+        product = lax.mul(x.astype(jnp.uint64), np.uint64(-(-(1 << shift) // by)))
+        quotient = lax.shift_right_logical(product, np.uint64(shift)).astype(jnp.uint32)
+    return quotient, lax.sub(x, lax.mul(quotient, np.uint32(by)))

@@ -1,0 +1,81 @@
+"""A site's counts as a chain of stages: its innovation, and then one thinning after another."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from inma_jax.model.couplings import BUILT_IN_COUPLINGS
+from inma_jax.model.fields import INMA
+from inma_jax.sampling.engine.pools import LEAST_WIDE
+
+COUNT_BITS = 8
+COUNTS = 2**COUNT_BITS
+TAIL = 5e-8
+"""The most probability that the tables leave out of any one stage."""
+FACTORIALS = np.cumprod(np.append(1, np.arange(1, COUNTS) / 64))
+"""Divided by 64^k, which cancels in a binomial coefficient and keeps them within float64."""
+
+
+def is_joint(model: Any) -> bool:
+    """Whether small counts are drawn jointly. This depends on nothing that can be traced."""
+    narrow = isinstance(model, INMA) and model.beta.size < LEAST_WIDE
+    return narrow and model.thinning in BUILT_IN_COUPLINGS.values()
+
+
+class Chain(NamedTuple):
+    """Stage 0 is the innovation, as a thinning with rate 1.
+
+    A stage is described by its rarer outcome: hits, or misses if its rate is above 1/2. Of a pool
+    of n, k have that outcome with chance ``FACTORIALS[n] · rarer[k] · commoner[n - k]``.
+    """
+
+    pmf: Any
+    top: Any
+    """The largest innovation that is kept."""
+    used: Any
+    rarer: Any
+    commoner: Any
+    by_misses: Any
+    widths: Any
+    """How many values of k are kept."""
+    positions: Any
+    """Where each stage counts, or -1."""
+    certain: Any
+    """The further positions at which the whole innovation counts, padded with -1."""
+
+    @classmethod
+    def of(cls, model: INMA) -> "Chain":
+        """From a float64 model whose innovations stay below `COUNTS`. Needs x64."""
+        stages, counts = model.thinning.stages(model.beta.ravel()), np.arange(COUNTS)
+        pmf = jnp.exp(model.innovations.log_probabilities(0, COUNTS))
+        # Row 0 gives P(ε ≥ w), and row 1 the mean of C(ε, w), for each w.
+        ways = np.tril(FACTORIALS[:, None] / FACTORIALS / FACTORIALS[abs(counts[:, None] - counts)])
+        tails, moments = jnp.tensordot(pmf, np.stack([ways > 0, ways], axis=1), 1)
+        top = jnp.sum(tails > TAIL, dtype=jnp.int32) - 1
+
+        rates = jnp.append(1, stages.rates)
+        rarer = jnp.minimum(rates, 1 - rates)
+        passed_on = model.thinning.next_pool(jnp.ones_like(rates), rates).at[0].set(1)
+        earlier = np.tri(len(rates), k=-1, dtype=bool)
+        in_pool = jnp.prod(jnp.where(earlier, passed_on[None], 1), axis=1)
+        # If each individual has an outcome with chance p, then P(w or more do) ≤ E C(ε, w) p^w.
+        widths = jnp.sum(moments[None] * _powers(in_pool * rarer) > TAIL, axis=1, dtype=jnp.int32)
+
+        certain = -lax.sort(jnp.where(stages.certain, -lax.iota(jnp.int32, model.beta.size), 1))
+        return cls(
+            pmf,
+            top,
+            stages.used.astype(jnp.int32) + 1,
+            *(_powers(p) * (1 / FACTORIALS)[None] for p in (rarer, 1 - rarer)),
+            rates > 0.5,
+            jnp.clip(widths, 1, top + 1),
+            jnp.append(certain[0], stages.targets),
+            jnp.append(certain[1:], jnp.int32(-1)),
+        )
+
+
+def _powers(bases: Array) -> Array:
+    exponents = np.arange(COUNTS)[None]
+    return jnp.exp(jnp.where(exponents > 0, exponents * jnp.log(bases)[:, None], 0))

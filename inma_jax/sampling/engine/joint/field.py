@@ -1,0 +1,90 @@
+"""A box of an INMA field from joint tables: for each pass, draw, unpack, shift and add."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from inma_jax._core import loops
+from inma_jax.model.couplings import Coupling
+from inma_jax.sampling.engine.alias import column_mask, keeps_column, take
+from inma_jax.sampling.engine.joint.layout import PACKED_BITS, SLOTS, JointTables, Pass
+from inma_jax.sampling.engine.words import Cells, cell_words, own_kernel
+
+
+class Trips(NamedTuple):
+    """How often the loops run. More than a model needs change nothing."""
+
+    passes: Any
+    certain: Any
+
+    @classmethod
+    def of(cls, tables: JointTables) -> "Trips":
+        """The most that any of a batch of tables needs."""
+        in_use = Pass.read(tables.layout).length > 0, tables.certain >= 0
+        return cls(*(x.sum(axis=-1, dtype="int32").max() for x in in_use))
+
+
+def joint_sampler(
+    tables: JointTables, coupling: Coupling, order: tuple[int, int], trips: Trips
+) -> Callable[[Cells], Array]:
+    """The function that draws the counts of a box, as uint16."""
+
+    def draw(box: Cells) -> Array:
+        # Held flat, a shift is one offset, and every loop is long.
+        cells = box.grown(order)
+        size, width = math.prod(cells.shape), cells.shape[2]
+        margin = order[0] * width + order[1]
+
+        def seen_from(position: Array, values: Array) -> Array:
+            row, column = (f(position, jnp.int32(order[1] + 1)) for f in (lax.div, lax.rem))
+            offset = margin - row * width - column
+            seen = lax.dynamic_slice(values, (offset,), (size,), allow_negative_indices=False)
+            return jnp.where(position >= 0, seen, 0)
+
+        def add_pass(number: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+            field, innovations, pool = state
+            this = Pass.read(lax.dynamic_index_in_dim(tables.layout, number, 0, False))
+            words = cell_words(cells, number, margin)
+            packed = _look_up(tables.entries, number, this.bits, pool, words)
+            innovations = jnp.where(number == 0, _unpack(packed, this, 0), innovations)
+            for slot in range(SLOTS):
+                field += _unpack(seen_from(this.positions[slot], packed), this, slot)
+                left = coupling.next_pool(pool, _unpack(packed, this, slot))
+                pool = jnp.where(slot < this.length, left, pool)
+                pool = jnp.where(number + slot == 0, innovations, pool)
+            return field, innovations, pool
+
+        sites = jnp.zeros(size + margin + -margin % 4, jnp.uint16)
+        start: tuple[Array, ...] = sites[:size], sites, sites
+        field, innovations, _ = loops.fori_loop(0, trips.passes, add_pass, start)
+        field = loops.fori_loop(
+            0, trips.certain, lambda i, x: x + seen_from(tables.certain[i], innovations), field
+        )
+        return field.reshape(cells.shape)[:, : box.shape[1], : box.shape[2]]
+
+    return draw
+
+
+def _look_up(entries: Array, number: Array, bits: Array, pool: Array, words: Array) -> Array:
+    """The packed counts. Each step has its own kernel, as a CPU vectorises none beside a gather."""
+
+    def fetch(entries: Array, number: Array, index: Array) -> Array:
+        table = lax.dynamic_index_in_dim(entries, number, 0, False, allow_negative_indices=False)
+        # The mask spares XLA its check of the bounds.
+        return take(table, (index & len(table) - 1).astype(jnp.int32))
+
+    def choose(words: Array, pairs: Array, mask: Array) -> Array:
+        own = keeps_column(words, pairs[:, 0], mask)
+        return jnp.where(own, pairs[:, 1], pairs[:, 1] >> PACKED_BITS).astype(jnp.uint16)
+
+    mask = column_mask(bits)
+    index = pool << bits.astype(jnp.uint16) | (words & mask).astype(jnp.uint16)
+    return own_kernel(choose, words, own_kernel(fetch, entries, number, index), mask)
+
+
+def _unpack(packed: Array, this: Pass, slot: int) -> Array:
+    digit = this.digit.astype(jnp.uint16)
+    return packed >> slot * digit & (1 << digit) - 1

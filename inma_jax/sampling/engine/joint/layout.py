@@ -1,0 +1,89 @@
+"""Which of a site's stages are drawn together.
+
+A *pass* draws up to four consecutive stages with one random word, from their joint law given the
+pool that the passes before it left. A table's column lists the stages' rarer outcomes as digits,
+the last stage's running fastest. The first pass lists the outcomes of each innovation in turn, in
+one row. Any other has a row for each pool.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from inma_jax._core import loops
+from inma_jax.sampling.engine.joint.chain import COUNT_BITS, COUNTS, Chain
+
+SLOTS, PACKED_BITS = 4, 16
+FIRST_BITS = 13
+MOST_ENTRIES = COUNTS**2
+"""Of one pass."""
+
+# An entry takes as long to build as some twenty draws, which a model that is used once must pay.
+# So only counts below 16 get the largest first table, which then often holds the whole window.
+_SMALL, _SMALL_ROOM, _ROOM = 16, 2**12, 2**11
+
+
+class Pass(NamedTuple):
+    """One pass, or all along an axis. There is room for one a stage, and those in use lead."""
+
+    first: Any
+    """Its first stage."""
+    length: Any
+    rows: Any
+    bits: Any
+    """A row has ``2**bits`` entries."""
+    digit: Any
+    """The bits that a count takes where several are packed."""
+    positions: Any
+    """Where each of its stages counts, padded with -1."""
+
+    @classmethod
+    def read(cls, layout: Any) -> "Pass":
+        return cls(*(layout[..., i] for i in range(5)), layout[..., 5:])
+
+
+class JointTables(NamedTuple):
+    entries: Any
+    """``(passes, 2**n, 2)``: an alias entry, and the packed counts of its column and its alias."""
+    layout: Any
+    """The numbers of each `Pass`, side by side."""
+    certain: Any
+    """As in `Chain`."""
+
+
+def lay_out(chain: Chain) -> Any:
+    """The numbers of each `Pass`, in NumPy for a NumPy chain, and otherwise in JAX under x64."""
+    xp: Any = np if isinstance(chain.pmf, np.ndarray) else jnp
+    stages, top, small = len(chain.widths), chain.top, chain.top < _SMALL
+    digit = xp.where(small, 4, xp.where(top < 32, 5, COUNT_BITS))
+    counts, slot = np.arange(COUNTS)[None], np.arange(SLOTS)[None]
+
+    # The size of a pass that begins at each stage, and takes 1, 2, 3 or 4 of them.
+    taken = np.arange(stages + 1)[:, None] + slot
+    widths = chain.widths[np.minimum(taken, stages - 1)].astype(xp.int64)
+    by_innovation = xp.minimum(widths[0][:, None], counts + 1).cumprod(axis=0)
+    joint = xp.where(counts <= top, by_innovation, 0).sum(axis=1)
+    leads = taken == slot
+    bits = xp.frexp(xp.where(leads, joint[None], widths.cumprod(axis=1)) - 1.0)[1]
+    rows = xp.where(leads, 1, top + 1).astype(xp.int64)
+    room = xp.where(small, xp.where(leads, 2**FIRST_BITS, _SMALL_ROOM), _ROOM)
+    fits = ((rows << bits <= room) | (slot == 0)) & (taken < chain.used)
+    fits &= slot < PACKED_BITS // digit
+
+    lengths = fits.sum(axis=1)
+    first = _each_after_the_last(lengths)
+    length, in_use = lengths[first], fits[first]
+    bits = xp.where(in_use, bits[first], 0).max(axis=1)
+    numbers = first, length, rows[first, 0] * in_use[:, 0], bits, digit + 0 * first
+    positions = xp.where(in_use, chain.positions[xp.minimum(first[:, None] + slot, stages - 1)], -1)
+    return xp.column_stack([*numbers, positions]).astype(xp.int32)
+
+
+def _each_after_the_last(lengths: Any) -> Any:
+    if not isinstance(lengths, np.ndarray):
+        return loops.scan(lambda at, _: (at + lengths[at], at), 0 * lengths[0], lengths[1:])[1]
+    first = [0]
+    for _ in lengths[2:]:
+        first.append(first[-1] + lengths[first[-1]])
+    return np.array(first)

@@ -1,0 +1,35 @@
+"""Keeping what follows from a concrete model between calls, in a cache of bounded size."""
+
+import functools
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import cachetools
+import jax
+import numpy as np
+
+Result = TypeVar("Result")
+
+MOST_BYTES = 2**28
+# Counting this much for each entry bounds their number too.
+_LEAST_BYTES = 2**18
+
+
+def _size(value: Any) -> int:
+    return max(sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(value)), _LEAST_BYTES)
+
+
+CACHE: cachetools.LRUCache[Hashable, Any] = cachetools.LRUCache(MOST_BYTES, _size)
+_LOCK = threading.Lock()
+
+
+def kept(function: Callable[..., Result]) -> Callable[..., Result]:
+    """`function` of a model and of hashable values, which runs once while its result is in use."""
+    return cachetools.cached(CACHE, functools.partial(_key, function), _LOCK)(function)
+
+
+def _key(function: Callable[..., Any], model: Any, *rest: Hashable) -> Hashable:
+    leaves, structure = jax.tree.flatten(model)
+    arrays = map(np.asarray, leaves)
+    return function, structure, *((x.dtype, x.shape, x.tobytes()) for x in arrays), *rest

@@ -1,0 +1,72 @@
+"""Drawing on a CPU, outside any trace: each core draws pieces, and the host puts them together.
+
+XLA would share each small kernel among the cores, and wait for all of them after it. The pieces
+have one shape for any number of replicates, so a new number compiles nothing.
+"""
+
+import itertools
+import math
+import os
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from inma_jax._core.batches import even_share
+from inma_jax._core.checks import is_traced
+from inma_jax.model.fields import INAR, INMA, Model, stationary_part
+from inma_jax.sampling.engine.blocks import Shape
+from inma_jax.sampling.engine.boxes import draw_box
+from inma_jax.sampling.engine.joint.layout import JointTables
+from inma_jax.sampling.engine.joint.on_host import aligned
+from inma_jax.sampling.engine.recipes import Recipe
+
+_QUICK_PIECE, _SLOW_PIECE = 2**18, 2**17
+
+
+def draw_counts(shape: Shape, recipe: Recipe, model: Model, seed: Array, start: Any) -> Any:
+    """What `draw_box` gives, but as a NumPy array where the host has put it together."""
+    is_placed = not isinstance(start, np.ndarray) or not jax.sharding.get_abstract_mesh().empty
+    if is_placed or is_traced((model, seed)) or seed.committed or seed.device.platform != "cpu":
+        return draw_box(shape, recipe, model, seed, start)
+    counts, piece = aligned(shape, np.int32), _piece_shape(shape, recipe, model)
+    corners = list(itertools.product(range(0, shape[0], piece[0]), range(0, shape[1], piece[1])))
+    x64, device = jax.config.jax_enable_x64, jax.default_device.value
+
+    def draw(corner: tuple[int, int]) -> None:
+        part = counts[corner[0] :, corner[1] :][: piece[0], : piece[1]]
+        at = start + np.array([*corner, 0], np.int32)
+        with jax.enable_x64(x64), jax.default_device(device):  # Each thread has its own settings.
+            drawn = draw_box(piece, recipe, model, seed, at, np.int32(len(part)))
+        part[...] = np.asarray(drawn)[: len(part), : part.shape[1]]
+
+    if len(corners) == 1:
+        draw(corners[0])
+        return counts
+    # The extra thread keeps the cores busy while another waits for its turn in Python.
+    threads = ThreadPoolExecutor(_cores() + 1)
+    try:
+        list(threads.map(draw, corners))
+    finally:
+        threads.shutdown(cancel_futures=True)
+    return counts
+
+
+def _piece_shape(shape: Shape, recipe: Recipe, model: Model) -> Shape:
+    replicates, rows, columns = shape
+    is_quick = isinstance(recipe.tables, JointTables) and isinstance(model, INMA)
+    cells, field = _QUICK_PIECE if is_quick else _SLOW_PIECE, stationary_part(model)
+    most = max(cells // (rows * columns), 1)
+    if not is_quick:  # Here even one block would be too much work for a few fields.
+        most = min(most, 4 ** math.ceil(math.log(replicates, 4)))
+    if not isinstance(field, INAR):
+        rows = even_share(rows, max(cells // columns, 16 * (field.order[0] + 1)))
+    return most, rows, columns
+
+
+def _cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

@@ -1,0 +1,118 @@
+"""What is settled before the sampler is compiled: the method, and a concrete model's tables."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from inma_jax._core.checks import is_traced
+from inma_jax._core.contexts import concretely, standard_promotion
+from inma_jax.model.fields import INAR, INMA, Model, check_model, stationary_part
+from inma_jax.model.innovations.base import Innovations
+from inma_jax.sampling.engine.inar_field import BurnIn, choose_burn_in
+from inma_jax.sampling.engine.joint.chain import Chain, is_joint
+from inma_jax.sampling.engine.joint.field import Trips
+from inma_jax.sampling.engine.joint.layout import JointTables
+from inma_jax.sampling.engine.joint.on_host import build_on_host
+from inma_jax.sampling.engine.kept import kept
+from inma_jax.sampling.engine.plan import Method, Plan, as_float64, make_plan
+from inma_jax.sampling.engine.sources import source_for
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """The program works out at run time whatever is None here."""
+
+    plan: Plan | None
+    method: Method | None = dataclasses.field(metadata={"static": True})
+    burn_in: BurnIn | None = dataclasses.field(metadata={"static": True})
+    tables: Any = None
+    trips: Trips | None = dataclasses.field(default=None, metadata={"static": True})
+
+
+@standard_promotion
+def prepare(model: Model, burn_in: Any = None) -> Recipe:
+    """Check the model, and choose its method."""
+    check_model(model)
+    if model.batch_shape:
+        raise ValueError(
+            f"model is a batch of shape {model.batch_shape}; use jax.vmap to simulate each member"
+        )
+    if burn_in is not None and not isinstance(model, INAR):
+        raise ValueError("burn_in is for INAR models: an INMA field is exact without one")
+    burn_in = choose_burn_in(model, burn_in) if isinstance(model, INAR) else None
+    field = stationary_part(model)
+    if is_traced(field):
+        return Recipe(None, None, burn_in)
+    plan = _plan_on_host(field)[0]
+    method = Method(int(plan.method))
+    if method == Method.NONE:
+        raise ValueError(f"counts could overflow int32 (2,147,483,647) under {field!r}")
+    if method == Method.REJECTION and type(field.innovations).draw is Innovations.draw:
+        raise ValueError(
+            f"{field.innovations!r} needs a draw method for counts above 2**20, or too large for "
+            "the tables of a wide window"
+        )
+    return Recipe(plan, method, burn_in)
+
+
+@standard_promotion
+def with_tables(recipe: Recipe, model: Model, seed: Array) -> Recipe:
+    """The recipe with a concrete model's tables, which are built on first use and kept."""
+    field, device = stationary_part(model), jax.default_device.value
+    # In a trace or under a mesh, an array on a device would not be free to go where it is used.
+    on_host = is_traced(seed) or not jax.sharding.get_abstract_mesh().empty
+    if recipe.method == Method.TABLE and is_joint(field):
+        tables, trips = _joint_on_host(field)
+        if on_host:
+            tables = tables._replace(entries=tables.entries[: trips.passes])
+        else:
+            tables = _joint_on_device(field, device)
+        # An accelerator would wait for the host at each turn of a loop of unknown length. On a
+        # CPU such a loop costs nothing, and lets one program serve a whole sweep.
+        is_fixed = on_host or jax.default_backend() != "cpu"
+        return Recipe(None, recipe.method, None, tables, trips if is_fixed else None)
+    if on_host or recipe.method in (None, Method.REJECTION):
+        return recipe
+    return dataclasses.replace(recipe, tables=_source_on_device(field, recipe.method, device))
+
+
+@jax.jit
+def _plan_and_chain(field: INMA | INAR) -> tuple[Plan, Chain | None]:
+    plan = make_plan(field)
+    if not (isinstance(field, INMA) and is_joint(field)):
+        return plan, None
+    with jax.enable_x64(True):
+        return plan, Chain.of(as_float64(field))
+
+
+@kept
+def _plan_on_host(field: INMA | INAR) -> tuple[Plan, Chain | None]:
+    with concretely():
+        return jax.tree.map(np.asarray, _plan_and_chain(field))
+
+
+@kept
+def _joint_on_host(field: INMA) -> tuple[JointTables, Trips]:
+    chain = _plan_on_host(field)[1]
+    assert chain is not None
+    tables = build_on_host(chain, field.thinning)
+    return tables, Trips(*map(int, Trips.of(tables)))
+
+
+@kept
+def _joint_on_device(field: INMA, _: Any) -> JointTables:
+    with concretely():
+        return jax.device_put(_joint_on_host(field)[0])
+
+
+_compiled_source = jax.jit(source_for, static_argnums=2)
+
+
+@kept
+def _source_on_device(field: INMA | INAR, method: Method, _: Any) -> Any:
+    with concretely():  # By way of the host, so that the tables are bound to no device.
+        return _compiled_source(jax.tree.map(np.asarray, field), _plan_on_host(field)[0], method)

@@ -1,0 +1,155 @@
+"""Fields of traced models, whose methods are chosen at run time, and of many under `vmap`.
+
+Left to `vmap`, a choice would run every method for every model, and each loop would copy its
+tables at every turn. So the batch is taken whole: models with joint tables run side by side, and
+any others one after another.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from inma_jax._core import loops
+from inma_jax._core.batches import block_cells, broadcast_batch, even_share
+from inma_jax._core.contexts import standard_promotion, vary_alike, vary_over, varying_axes
+from inma_jax.model.fields import INAR, INMA
+from inma_jax.sampling.engine.blocks import Shape, block_shape, in_blocks
+from inma_jax.sampling.engine.inar_field import BurnIn
+from inma_jax.sampling.engine.joint.chain import Chain, is_joint
+from inma_jax.sampling.engine.joint.field import Trips, joint_sampler
+from inma_jax.sampling.engine.joint.layout import MOST_ENTRIES, JointTables, Pass, lay_out
+from inma_jax.sampling.engine.joint.traced import build_into
+from inma_jax.sampling.engine.methods import draw_by
+from inma_jax.sampling.engine.plan import Method, Plan, as_float64, make_plan, methods_for
+from inma_jax.sampling.engine.sources import source_for
+from inma_jax.sampling.engine.words import Cells
+
+# The table entries that a group of models may hold, for each cell of a block.
+_ENTRIES_A_CELL = 8
+
+
+def draw_traced(model: INMA | INAR, burn_in: BurnIn | None, box: Cells) -> Array:
+    """The box's counts, or -1 in every cell for a model that cannot be drawn."""
+
+    @jax.custom_batching.custom_vmap
+    @standard_promotion
+    def batch(models: Any, seeds: Array, starts: Array) -> Array:
+        """Axis 0 runs over models, and axis 1 over the seeds and starts of each."""
+        return _draw_batch(box.shape, burn_in, *vary_alike((models, seeds, starts)))
+
+    @batch.def_vmap
+    @standard_promotion
+    def rule(size: int, batched: Any, models: Any, *places: Array) -> tuple[Array, bool]:
+        places = broadcast_batch(places, tuple(batched[1:]), size)
+        if any(jax.tree.leaves(batched[0])):
+            whole = broadcast_batch(models, batched[0], size), *places
+            fields = batch(*jax.tree.map(lambda x: lax.collapse(x, 0, 2), whole))
+            return fields.reshape(size, -1, *fields.shape[1:]), True
+        fields = batch(models, *(lax.collapse(x.swapaxes(0, 1), 1, 3) for x in places))
+        return fields.reshape(len(fields), size, -1, *box.shape).swapaxes(0, 1), True
+
+    models = jax.tree.map(lambda x: x[None], model)
+    return batch(models, box.seed[None, None], box.start[None, None])[0, 0]
+
+
+def _draw_batch(
+    shape: Shape, burn_in: BurnIn | None, models: Any, seeds: Array, starts: Array
+) -> Array:
+    first = jax.tree.map(lambda x: x[0], models)
+    methods, done = methods_for(first), jnp.int32(0)
+    fields = jnp.zeros((*seeds.shape[:2], *shape), jnp.int32)
+    order = lax.iota(jnp.int32, len(seeds))
+    if is_joint(first):
+        plans = _mapped(make_plan)(models)
+        small = plans.method == int(methods.pop(0))
+        # Neighbours in this order need about as many passes and entries.
+        order = jnp.argsort(jnp.where(small, plans.high, 2**30)).astype(jnp.int32)
+        done = small.sum(dtype=jnp.int32)
+        fields = _side_by_side(fields, models, seeds, starts, order, small)
+
+    def using(method: Method, plan: Plan, model: Any, seeds: Array, starts: Array) -> Array:
+        source = source_for(model, plan, method)
+        draw = functools.partial(draw_by, method, source, plan, model, burn_in)
+        return _mapped(lambda *place: draw(Cells(*place, shape)))(seeds, starts)
+
+    def add_model(turn: Array, fields: Array) -> Array:
+        member = jax.tree.map(lambda x: x[order[turn]], (models, seeds, starts))
+        plan = jax.tree.map(lambda x: x[order[turn]], plans) if is_joint(first) else None
+        plan = plan or make_plan(member[0])
+        branches: list[Callable[..., Array]] = [functools.partial(using, m) for m in methods]
+        axes = varying_axes(member)
+        branches.append(lambda *_: vary_over(axes, jnp.full(fields.shape[1:], -1, jnp.int32)))
+        part = lax.switch(plan.method - int(methods[0]), branches, plan, *member)
+        return lax.dynamic_update_index_in_dim(fields, part, order[turn], 0)
+
+    return loops.fori_loop(done, jnp.int32(len(seeds)), add_model, fields)
+
+
+def _side_by_side(
+    fields: Array, models: INMA, seeds: Array, starts: Array, order: Array, small: Array
+) -> Array:
+    """`fields` with those of the `small` models written, a group of them at a time."""
+    total, done = len(fields), small.sum(dtype=jnp.int32)
+    table = (math.prod(models.beta.shape[1:]) + 1, MOST_ENTRIES, 2)
+    most = block_cells() * _ENTRIES_A_CELL // math.prod(table[:2])
+    size = even_share(total, min(block_cells() // math.prod(fields.shape[1:]), most))
+
+    def add_group(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        fields, entries = state
+        seat = lax.iota(jnp.int32, size)
+        # A seat that no small model takes repeats one that does.
+        if size == total:
+            members = jnp.where(small, seat, order[0])
+        else:
+            members = order[jnp.minimum(number * size + seat, done - 1)]
+        group = jax.tree.map(lambda x: x[members], (models, seeds, starts))
+        parts, entries = _draw_group(fields.shape[2:], entries, *group)
+        if size == total:
+            return parts, entries
+
+        def place(seat: Array, fields: Array) -> Array:
+            return lax.dynamic_update_index_in_dim(fields, parts[seat], members[seat], 0)
+
+        return loops.fori_loop(0, size, place, fields), entries
+
+    start = fields, jnp.zeros((size, *table), jnp.uint32)
+    return loops.fori_loop(jnp.int32(0), -(-done // size), add_group, start)[0]
+
+
+def _draw_group(
+    shape: Any, entries: Array, models: INMA, seeds: Array, starts: Array
+) -> tuple[Array, Array]:
+    """The models' fields, and `entries` with their tables written over it."""
+    coupling, order = models.thinning, models.order
+    with jax.enable_x64(True):
+        chains = _mapped(Chain.of)(as_float64(models))
+        layouts = _mapped(lay_out)(chains)
+        passes = Pass.read(layouts)
+        bounds = (passes.rows << passes.bits).max(axis=0), passes.bits.max(axis=0)
+        entries = _mapped(lambda *x: build_into(*x, coupling, *bounds))(entries, chains, layouts)
+    tables = JointTables(entries, layouts, chains.certain)
+    trips = Trips.of(tables)
+    block = block_shape(shape, order, 2 * block_cells() // math.prod(seeds.shape[:2]))
+
+    def one_model(tables: JointTables, seeds: Array, starts: Array) -> Array:
+        draw = joint_sampler(tables, coupling, order, trips)
+        return _mapped(lambda *place: in_blocks(draw, Cells(*place, shape), block))(seeds, starts)
+
+    return _mapped(one_model)(tables, seeds, starts), entries
+
+
+def _mapped(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.vmap`, but for a batch of one, whose slices it would turn into gathers."""
+
+    def mapped(*arguments: Any) -> Any:
+        if len(jax.tree.leaves(arguments)[0]) > 1:
+            return jax.vmap(function)(*arguments)
+        alone = jax.tree.map(lambda x: lax.squeeze(x, (0,)), arguments)
+        return jax.tree.map(lambda x: lax.expand_dims(x, (0,)), function(*alone))
+
+    return mapped
