@@ -38,7 +38,11 @@ def proposals(trials, prob, u):
 
 @pytest.mark.parametrize(
     ("trials", "prob"),
-    [(64, 0.5), (171, 0.19), (5000, 0.383), (2**31 - 1, 1.5e-8), (2**31 - 1, 0.5), (2**33, 0.1)],
+    [
+        *((20, 0.5), (64, 0.5), (171, 0.19), (5000, 0.383)),
+        *((2**31 - 1, 1.5e-8), (2**31 - 1, 0.5), (2**33, 0.1)),
+        *((2.0**80, mean / 2**80) for mean in (10, 77.7, 1e9)),
+    ],
 )
 def test_what_rejection_accepts_has_the_law(trials, prob, x64):
     counts, chances = map(np.asarray, proposals(float(trials), prob, QUANTILES))
@@ -48,5 +52,6 @@ def test_what_rejection_accepts_has_the_law(trials, prob, x64):
     assert chances.sum() > 2 / 3 * QUANTILES.size
     last = np.flatnonzero(np.diff(counts))
     accepted = np.cumsum(chances)[last] / chances.sum()
-    exact = stats.binom.cdf(counts[last], trials, prob)
+    law = stats.binom(trials, prob) if trials < 2**80 else stats.poisson(trials * prob)
+    exact = law.cdf(counts[last])
     np.testing.assert_allclose(accepted, exact, atol=1 / QUANTILES.size)

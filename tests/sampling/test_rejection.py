@@ -6,30 +6,26 @@ from scipy import stats
 from statistics_of_draws import quantile_bins_score
 
 import inma_jax as inma
-from inma_jax._numerics.saddle_point import log_binomial
-from inma_jax.sampling.engine.rejection import CellDraws, Envelope
+from inma_jax.sampling.engine import lanes
+from inma_jax.sampling.engine.rejection import CellDraws
 from inma_jax.sampling.engine.words import Cells
 
 CELLS = Cells(jnp.array([1, 2], jnp.uint32), jnp.zeros(3, jnp.int32), (1, 1, 20_000))
-BINOMIALS = [(1, 0.5), (7, 0.02), (40, 0.97), (2_000_000, 0.383), (2_000_000_000, 1e-9)]
+BINOMIALS = [(0, 0.3), (1, 0.5), (7, 0.02), (40, 0.97), (19, 0.5), (21, 0.5), (9, 0.0), (9, 1.0)]
+BINOMIALS += [(2_000_000, 0.383), (2_000_000_000, 1e-9)]
 
 
-@jax.jit
-def proposals(trials, prob):
-    mode, variance = jnp.floor((trials + 1) * prob), trials * prob * (1 - prob)
-    envelope = Envelope.over(lambda k: log_binomial(k, trials, prob), mode[None], variance[None])
-    return envelope.propose((jnp.arange(400_000) + 0.5) / 400_000)
-
-
-@pytest.mark.parametrize(("trials", "prob"), BINOMIALS)
-def test_proposals_follow_an_envelope_that_covers_the_law(trials, prob, x64):
-    """With both, what is accepted has the law exactly."""
-    counts, bounds = map(np.asarray, proposals(float(trials), prob))
-    assert np.all(bounds >= stats.binom.logpmf(counts, trials, prob) - 1e-5)
-    _, index, times = np.unique(counts, return_index=True, return_counts=True)
-    heights = np.exp(bounds[index])
-    np.testing.assert_allclose(times, heights / heights.sum() * counts.size, atol=1.5, rtol=1e-4)
-    assert heights.sum() < 2
+def test_neighbours_may_need_any_way_of_drawing(x64, monkeypatch):
+    trials, prob = np.tile(np.array(BINOMIALS, float).T, 2000)
+    counts = np.asarray(jax.jit(lambda: CellDraws(CELLS, 0).binomial(trials, prob))())
+    for (n, p), drawn in zip(BINOMIALS, counts.reshape(2000, -1).T, strict=True):
+        if n * p * (1 - p) == 0:
+            assert np.all(drawn == n * p)
+        else:
+            assert quantile_bins_score(drawn, stats.binom(n, p)) < 4.5
+    monkeypatch.setattr(lanes, "_LEAST_LANES", 3001)
+    again = jax.jit(lambda: CellDraws(CELLS, 0).binomial(trials, prob))()
+    np.testing.assert_array_equal(again, counts)
 
 
 @jax.jit
@@ -41,8 +37,11 @@ def draw(law):
     ("build", "reference"),
     [
         (lambda: inma.Poisson(0.7), stats.poisson(0.7)),
+        (lambda: inma.Poisson(9.9), stats.poisson(9.9)),
+        (lambda: inma.Poisson(10.0), stats.poisson(10)),
         (lambda: inma.Poisson(3e8), stats.poisson(3e8)),
         (lambda: inma.NegativeBinomial(1e6, 0.2), stats.nbinom(0.2, 0.2 / (1e6 + 0.2))),
+        (lambda: inma.NegativeBinomial(1e6, 7.0), stats.nbinom(7, 7 / (1e6 + 7))),
         (lambda: inma.Binomial(2e9, 0.3), stats.binom(2_000_000_000, 0.3)),
         (lambda: inma.Tabulated([0.25, 0.5, 0.25]), stats.binom(2, 0.5)),
     ],

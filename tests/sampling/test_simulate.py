@@ -7,7 +7,6 @@ from scipy import stats
 from statistics_of_draws import chi_square_score, mean_score, quantile_bins_score
 
 import inma_jax as inma
-from inma_jax.sampling.engine.boxes import draw_box
 
 KEY = jax.random.key(7)
 BETA = np.array([[1.0, 0.35, 0.0], [0.6, 0.15, 0.8]])
@@ -74,14 +73,6 @@ def test_a_constant_model_works_under_jit_vmap_and_grad():
         return mean * inma.simulate(KEY, inma.INMA(BETA, inma.Poisson(mean)), (3, 4)).sum()
 
     assert jax.eval_shape(jax.grad(weighted), 2.0).shape == ()
-
-
-def test_a_sweep_compiles_once():
-    inma.simulate(KEY, MODEL, (2, 3), 100_000)
-    before = draw_box._cache_size()
-    for scale, mean in [(0.0, 0.5), (1.0, 10.0), (0.3, 120.0)]:
-        inma.simulate(KEY, inma.INMA(BETA * scale, inma.Poisson(mean)), (2, 3), 100_000)
-    assert draw_box._cache_size() == before
 
 
 @pytest.mark.parametrize("shape", [(9, 14), (14, 9)])

@@ -12,7 +12,7 @@ from statistics_of_draws import chi_square_score, mean_score, quantile_bins_scor
 
 import inma_jax as inma
 from inma_jax.io import simulated
-from inma_jax.sampling.engine import boxes
+from inma_jax.sampling.engine import recipes
 from inma_jax.sampling.engine.plan import Method
 
 KEY = jax.random.key(11)
@@ -141,7 +141,7 @@ def test_tracing_changes_no_draw_and_marks_bad_models():
     keys = jax.random.split(KEY, len(means))
     traced = jax.jit(jax.vmap(fields))(keys, means, keeps)
     for i, method in enumerate([Method.TABLE, Method.REJECTION]):
-        assert boxes.prepare(thinned(WIDE, means[i])).method == method
+        assert recipes.prepare(thinned(WIDE, means[i])).method == method
         np.testing.assert_array_equal(traced[i], fields(keys[i], means[i], KEEP))
     assert np.all(traced[2:] == -1)
 

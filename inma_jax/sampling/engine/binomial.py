@@ -30,9 +30,7 @@ def draw_binomials(cells: Cells, stream: Any, trials: Array, prob: Array) -> Arr
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         tries, counts = state
-        u, v = uniforms_by_cell(cells, stream + tries)
-        count, height = hat.propose(u)
-        accepted = (count >= 0) & (count <= trials) & (v * height <= hat.ratio(count))
+        count, accepted = hat.attempt(*uniforms_by_cell(cells, stream + tries))
         return tries + 1, jnp.where((counts < 0) & accepted, count, counts)
 
     def pending(state: tuple[Array, Array]) -> Array:
@@ -81,6 +79,11 @@ class Hat(NamedTuple):
         tilt = log_growth((1 - p) * (m + 1), p * (n + 2) - (m + 1))
         errors = stirling_error(m) + stirling_error(n - m)
         return cls(n, p, jnp.sqrt(n * p * (1 - p)), m, tilt, errors)
+
+    def attempt(self, u: Array, v: Array) -> tuple[Array, Array]:
+        """The count that two uniforms propose, and whether it is accepted."""
+        count, height = self.propose(u)
+        return count, (count >= 0) & (count <= self.trials) & (v * height <= self.ratio(count))
 
     def propose(self, u: Array) -> tuple[Array, Array]:
         """The count at quantile `u`, and the bound there as a multiple of the mode's chance."""

@@ -69,7 +69,7 @@ def with_tables(recipe: Recipe, model: Model, seed: Array) -> Recipe:
         tables, trips = _joint_on_host(field)
         if on_host:
             tables = tables._replace(entries=tables.entries[: trips.passes])
-        else:
+        elif jax.default_backend() != "cpu":
             tables = _joint_on_device(field, device)
         # An accelerator would wait for the host at each turn of a loop of unknown length. On a
         # CPU such a loop costs nothing, and lets one program serve a whole sweep.

@@ -50,6 +50,7 @@ def seed_from(key: Array) -> Array:
     return _two_words_key_by_key(key)
 
 
+@jax.jit
 def _two_words(key: Array) -> Array:
     return jax.random.bits(key, (2,), jnp.uint32)
 
@@ -86,16 +87,19 @@ def words_by_cell(cells: Cells, stream: Any) -> Array:
     return words.reshape(-1, WORDS_PER_COUNTER)
 
 
-def cell_uniforms(cells: Cells, stream: Any) -> tuple[Array, Array]:
-    """Two float64 uniforms in (0, 1) for each cell. Needs x64."""
-    w0, w1, w2, w3 = _words_at(cells, stream, 1, lax.iota("uint32", math.prod(cells.shape)))
-    return _uniform(w0, w1), _uniform(w2, w3)
+def cell_uniforms(cells: Cells, stream: Any, places: Array) -> tuple[Array, Array]:
+    """Two float64 uniforms in (0, 1) for the cells at flat places in the box. Needs x64."""
+
+    def generate(seed: Array, start: Array, stream: Array, places: Array) -> Array:
+        return _side_by_side(_words_at(Cells(seed, start, cells.shape), stream, 1, places))
+
+    counter = (jnp.asarray(x).astype(jnp.uint32) for x in (stream, places))
+    return _uniforms(own_kernel(generate, cells.seed, cells.start, *counter))
 
 
 def uniforms_by_cell(cells: Cells, stream: Any) -> tuple[Array, Array]:
-    """The same in the order of `words_by_cell`."""
-    words = words_by_cell(cells, stream)
-    return _uniform(words[:, 0], words[:, 1]), _uniform(words[:, 2], words[:, 3])
+    """The same for every cell, in the order of `words_by_cell`."""
+    return _uniforms(words_by_cell(cells, stream))
 
 
 def by_replicate(cells: Cells, values: Array) -> Array:
@@ -130,8 +134,11 @@ def own_kernel(function: Callable[..., Array], *arguments: Any) -> Array:
     return lax.platform_dependent(*arguments, cpu=apart, default=compiled)
 
 
-def _uniform(high: Array, low: Array) -> Array:
-    return (high.astype(float) + ((low >> 12).astype(float) + 0.5) * 2.0**-20) * 2.0**-32
+def _uniforms(words: Array) -> tuple[Array, Array]:
+    def uniform(high: Array, low: Array) -> Array:
+        return (high.astype(float) + ((low >> 12).astype(float) + 0.5) * 2.0**-20) * 2.0**-32
+
+    return uniform(words[:, 0], words[:, 1]), uniform(words[:, 2], words[:, 3])
 
 
 def _side_by_side(words: tuple[Array, ...]) -> Array:

@@ -1,0 +1,71 @@
+"""Many models: one after another with their tables kept, and side by side under `vmap`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import inma_jax as inma
+from inma_jax.sampling.engine import kept, pieces, recipes, traced_models
+from inma_jax.sampling.engine.boxes import draw_box
+
+KEY = jax.random.key(7)
+BETA = np.array([[1.0, 0.35, 0.0], [0.6, 0.15, 0.8]])
+
+
+def test_neither_new_values_nor_a_new_number_of_replicates_compile():
+    inma.simulate(KEY, inma.INMA(BETA, inma.Poisson(1.7)), (45, 70))
+    before = draw_box._cache_size()
+    for scale, mean, replicates in [(0.0, 0.5, 2), (1.0, 10.0, 333), (0.3, 25.0, 7)]:
+        inma.simulate(KEY, inma.INMA(BETA * scale, inma.Poisson(mean)), (45, 70), replicates)
+    assert draw_box._cache_size() == before
+
+
+def test_tables_are_built_once_for_equal_models_and_anew_for_any_other(monkeypatch):
+    built, build = [], recipes.build_on_host
+    monkeypatch.setattr(recipes, "build_on_host", lambda *x: built.append(x) or build(*x))
+    kept.CACHE.clear()
+    variants = [
+        (BETA / 3, inma.Poisson(1.7)),
+        (BETA[::-1] / 3, inma.Poisson(1.7)),
+        (BETA / 3, inma.Poisson(1.7001)),
+        (BETA / 3, inma.Poisson(1.7), inma.Nested()),
+    ]
+    first, again = (
+        [inma.simulate(KEY, inma.INMA(*variant), (45, 70), 9) for variant in variants] for _ in "12"
+    )
+    assert len(built) == len({np.asarray(x).tobytes() for x in first}) == len(variants)
+    np.testing.assert_array_equal(first, again)
+
+
+def test_a_long_sweep_keeps_only_the_latest_tables():
+    for mean in np.linspace(100, 101, 80):
+        model = inma.INMA(BETA, inma.Poisson(mean))
+        recipe = recipes.with_tables(recipes.prepare(model), model, KEY)
+    held = sum(getattr(x, "nbytes", 0) for x in jax.tree.leaves(list(kept.CACHE.values())))
+    assert 80 * recipe.tables.entries.nbytes > kept.MOST_BYTES >= held > kept.MOST_BYTES / 2
+
+
+def test_pieces_leave_no_seams(monkeypatch):
+    model = inma.INMA(BETA, inma.Poisson(1.7))
+    whole = jax.jit(lambda key: inma.simulate(key, model, (101, 7), 3))(KEY)
+    monkeypatch.setattr(pieces, "_QUICK_PIECE", 40 * 7)
+    np.testing.assert_array_equal(inma.simulate(KEY, model, (101, 7), 3), whole)
+
+
+def member(key, beta, mean):
+    return inma.simulate(key, inma.INMA(beta, inma.Poisson(mean), inma.Nested()), (45, 70), 2)
+
+
+@pytest.mark.parametrize("room", [pytest.param(8, marks=pytest.mark.slow), 3])
+def test_models_side_by_side_get_their_own_draws(room, monkeypatch):
+    """With less room, the models run in several groups."""
+    monkeypatch.setattr(traced_models, "_ENTRIES_A_CELL", room)
+    means = np.array([9.0, 0.3, np.nan, 2.0, 300.0, 70.0, 1.5, -1.0], np.float32)
+    betas = np.random.default_rng(0).choice([0, 1, 0.2, 0.45, 0.9], (8, 2, 3)).astype(np.float32)
+    keys = jax.random.split(KEY, 8)
+    fields = jax.jit(jax.vmap(lambda *x: member(*x)))(keys, betas, means)
+    for i in (0, 1, 3, 4, 5, 6):
+        np.testing.assert_array_equal(fields[i], member(keys[i], betas[i], means[i]))
+    assert jnp.all(fields[2] == -1)
+    assert jnp.all(fields[7] == -1)
