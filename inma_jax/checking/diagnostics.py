@@ -17,7 +17,7 @@ from inma_jax.checking.refits import simulate_refits
 from inma_jax.data.grids import Grid, as_pooled_grids
 from inma_jax.fitting.cell_classes import counts_and_laws
 from inma_jax.fitting.estimation import Outcome
-from inma_jax.fitting.results import Fit, require_fitted
+from inma_jax.fitting.results import Fit, outcome_of, require_fitted
 from inma_jax.fitting.status import FitWarning
 from inma_jax.model.lags import as_static_lags
 
@@ -83,14 +83,28 @@ def diagnosis_and_refits(
         )
     lag, max_count = _residual_lag(lag, outcome), _max_count(max_count, x)
     replicates = as_int("replicates", replicates, minimum=FEWEST_REPLICATES)
-    seen, same = _measure_data(outcome, grid)
+    seen, same = measure_data(outcome, grid)
     if not is_traced(same) and not same:
         raise ValueError(
             "x must be the data of this fit, but its moments or missing cells differ; fit x first"
         )
     refits, simulated = simulate_refits(key, outcome, replicates, progress, measure)
+    return compared(fit, grid, seen, simulated, lag, max_count), refits
+
+
+def compared(
+    fit: Fit,
+    x: Any,
+    seen: Measures,
+    simulated: Measures,
+    lag: Any = None,
+    max_count: int | None = None,
+) -> Diagnosis:
+    """The diagnosis, from the measures of the data and those of the refits."""
+    outcome, grid = outcome_of(fit), as_pooled_grids(x, pool=True)
+    lag, max_count = _residual_lag(lag, outcome), _max_count(max_count, x)
     parts = _compare(lag, max_count, outcome, grid, seen, simulated)
-    return Diagnosis(**parts, _fit=fit, lag=lag), refits
+    return Diagnosis(**parts, _fit=fit, lag=lag)
 
 
 def share(count: Array, total: Array) -> Array:
@@ -126,7 +140,7 @@ def _max_count(max_count: int | None, x: Any) -> int:
 
 @jax.jit
 @any_sharding
-def _measure_data(outcome: Outcome, grid: Grid) -> tuple[Measures, Array]:
+def measure_data(outcome: Outcome, grid: Grid) -> tuple[Measures, Array]:
     """The measures, which are NaN unless these are the fit's data, and whether they are."""
     known, given = outcome.moments, outcome.problem.sample(grid).moments
     same = jnp.all(grid.mask == Grid(grid.values, outcome.observed).mask)

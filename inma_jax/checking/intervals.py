@@ -102,38 +102,42 @@ def summarise_refits(fit: Fit, refits: Fit, level: float = 0.95) -> Bootstrap:
 def _summaries(
     outcome: Outcome, rivals: Rivals | None, refits: Outcome, level: float
 ) -> tuple[Parameters, Parameters, Parameters, Array]:
-    estimate, unravel = ravel_pytree(parameters_of(outcome.field))
+    estimate, unravel = ravel_pytree(_estimates(outcome.field, outcome.effects, outcome.window))
     worked, z = succeeded(refits.status), ndtri((1 + level) / 2)
-    draws = jnp.where(worked[:, None], _stacked(refits.field), jnp.nan)
-    lower, upper = _percentiles(estimate, draws, worked.sum(), z)
-    if rivals is not None:
-        shifts = jnp.where(rivals.counts[:, None], _stacked(rivals.models) - estimate[None], 0)
-        lower = jnp.maximum(lower + shifts.min(axis=0, initial=0), 0)
-        ceiling = ravel_pytree(_ceilings(outcome.field))[0]
-        upper = jnp.minimum(upper + shifts.max(axis=0, initial=0), ceiling)
+    draws = jax.vmap(lambda *parts: ravel_pytree(_estimates(*parts))[0])(
+        refits.field, refits.effects, refits.window
+    )
+    draws = jnp.where(worked[:, None], draws, jnp.nan)
     # Measured from the estimate, a parameter that was held has an error of exactly 0.
-    errors = unravel(jnp.nanstd(draws - estimate[None], axis=0, ddof=1))
-    limits = _with_score_interval(outcome, unravel(lower), unravel(upper), z)
+    spread = jnp.nanstd(draws - estimate[None], axis=0, ddof=1)
+    (errors, lower, upper), others = zip(
+        *map(unravel, (spread, *_percentiles(estimate, draws, worked.sum(), z))), strict=True
+    )
+    if rivals is not None:
+        lower, upper = _with_rivals(outcome.field, rivals, lower, upper)
+    limits = _with_score_interval(outcome, lower, upper, z)
     _open_towards_poisson(outcome, errors, *limits)
     summaries = errors, *limits
-    for summary, (effects, window) in zip(summaries, _of_others(outcome, refits, z), strict=True):
+    for summary, (effects, window) in zip(summaries, others, strict=True):
         summary.effects = named_effects(outcome, effects)
         summary.window = window or named_coefficients(summary.beta)
     return *summaries, jnp.sum(~worked)
 
 
-def _of_others(outcome: Outcome, refits: Outcome, z: Array) -> list[Any]:
-    """The errors and the limits of the effects and of a smooth window's parameters."""
-    estimate, unravel = ravel_pytree((outcome.effects, outcome.window))
-    draws = jax.vmap(lambda *parts: ravel_pytree(parts)[0])(refits.effects, refits.window)
-    worked = succeeded(refits.status)
-    draws = jnp.where(worked[:, None], draws, jnp.nan)
-    errors = jnp.nanstd(draws - estimate[None], axis=0, ddof=1)
-    return [unravel(x) for x in (errors, *_percentiles(estimate, draws, worked.sum(), z))]
+def _estimates(field: INMA, effects: Array, window: dict[str, Array]) -> tuple[Parameters, Any]:
+    return parameters_of(field), (effects, window)
 
 
-def _stacked(models: INMA) -> Array:
-    return jax.vmap(lambda model: ravel_pytree(parameters_of(model))[0])(models)
+def _with_rivals(field: INMA, rivals: Rivals, lower: Parameters, upper: Parameters) -> Limits:
+    """The limits, each moved as far as any rival lies from the estimate."""
+    estimate, unravel = ravel_pytree(parameters_of(field))
+    others = jax.vmap(lambda model: ravel_pytree(parameters_of(model))[0])(rivals.models)
+    shifts = jnp.where(rivals.counts[:, None], others - estimate[None], 0)
+    low, high, ceiling = (ravel_pytree(x)[0] for x in (lower, upper, _ceilings(field)))
+    return (
+        unravel(jnp.maximum(low + shifts.min(axis=0, initial=0), 0)),
+        unravel(jnp.minimum(high + shifts.max(axis=0, initial=0), ceiling)),
+    )
 
 
 def _percentiles(estimate: Array, draws: Array, count: Array, z: Array) -> tuple[Array, Array]:
@@ -142,15 +146,12 @@ def _percentiles(estimate: Array, draws: Array, count: Array, z: Array) -> tuple
     below, not_above = (jnp.sum(side, axis=0) / count for side in (gaps < 0, gaps <= 0))
     # Near a bound nearly all refits fall on one side, which overstates the bias.
     bias = jnp.clip(ndtri(jnp.clip(0.5, below, not_above)), -_LARGEST_BIAS, _LARGEST_BIAS)
-    ordered = jnp.sort(draws, axis=0)
-
-    def limit(z: Array) -> Array:
-        rank = jnp.clip(jnp.round(ndtr(z) * (count + 1)) - 1, 0, count - 1)
-        return jnp.take_along_axis(ordered, rank.astype(np.int32)[None], axis=0)[0]
-
     # The correction may only widen: where the errors are skewed, a shifted interval covers too
     # seldom on the side that it leaves.
-    return limit(2 * jnp.minimum(bias, 0) - z), limit(2 * jnp.maximum(bias, 0) + z)
+    scores = jnp.stack([2 * jnp.minimum(bias, 0) - z, 2 * jnp.maximum(bias, 0) + z])
+    ranks = jnp.clip(jnp.round(ndtr(scores) * (count + 1)) - 1, 0, count - 1)
+    lower, upper = jnp.take_along_axis(jnp.sort(draws, axis=0), ranks.astype(np.int32), axis=0)
+    return lower, upper
 
 
 def _ceilings(model: INMA) -> Parameters:

@@ -43,6 +43,13 @@ def simulate_refits(
     return stream(key, model, shape, refit, extras, replicates, progress=progress, workspace=room)
 
 
+def without_grids(refit: Fit) -> Fit:
+    """`refit` without the missing cells and the covariates, which all refits share."""
+    family = refit._rest.problem.family
+    bare = refit._rest.problem._replace(family=family._replace(mean=family.mean.without_grids()))
+    return dataclasses.replace(refit, _rest=refit._rest._replace(observed=None, problem=bare))
+
+
 @dataclasses.dataclass(frozen=True)
 class _Refit:
     shape: tuple[int, int, int]
@@ -56,8 +63,4 @@ class _Refit:
         grid = Grid(values if observed is None else jnp.where(observed, values, 0), observed)
         problem, grid = vary_alike((problem, grid))
         outcome = problem.fit(grid, key)
-        measured = self.measure and self.measure(outcome, grid)
-        bare = problem._replace(
-            family=problem.family._replace(mean=problem.family.mean.without_grids())
-        )
-        return as_fit(outcome._replace(observed=None, problem=bare)), measured
+        return without_grids(as_fit(outcome)), self.measure and self.measure(outcome, grid)

@@ -10,7 +10,8 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from inma_jax.cli import compile_cache
+from inma_jax._core.progress import line_cleared, showing_compilation, stage, status_line
+from inma_jax.cli import compile_cache, compile_effort
 from inma_jax.cli.parser import parse
 
 
@@ -18,13 +19,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
     arguments = parse(sys.argv[1:] if argv is None else argv)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), status_line(f"inma {arguments.command}"):
             warnings.showwarning = _warn
             warnings.filterwarnings("always", compile_cache.ENTRY_FAULT)
             if "jax" not in sys.modules:
                 _prepare_process()
-            command = importlib.import_module(f"inma_jax.cli.commands.{arguments.command}")
-            output = command.run(arguments)
+            with stage("loading JAX"):
+                command = importlib.import_module(f"inma_jax.cli.commands.{arguments.command}")
+            with showing_compilation():
+                output = command.run(arguments)
         print(json.dumps(output.plain(), indent=2) if arguments.json else _printable(output.text))
         sys.stdout.flush()
     except BrokenPipeError:
@@ -49,7 +52,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _say(message: str) -> None:
-    print(f"inma: {message}", file=sys.stderr)
+    with line_cleared():
+        print(f"inma: {message}", file=sys.stderr)
 
 
 def _printable(text: str) -> str:
@@ -64,6 +68,7 @@ def _warn(message: Warning | str, *_: object, **__: object) -> None:
 
 def _prepare_process() -> None:
     compile_cache.enable()
+    compile_effort.allow_lowering()
     # JAX logs a traceback where its CUDA plugin finds no GPU, and then carries on.
     if logging.lastResort:
         logging.lastResort.addFilter(_drop_traceback)

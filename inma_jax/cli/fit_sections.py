@@ -58,7 +58,8 @@ def add_fit(
     if isinstance(fit.model, Thinned):
         _add_effects(output, fit)
     output.data.update(effects=fit.effects, window=fit.window)
-    header, columns = ["", "estimate"], [_named(outcome, parameters_of(field), fit.window)]
+    estimates = parameters_of(jax.device_get(field))
+    header, columns = ["", "estimate"], [_named(outcome, estimates, fit.window)]
     if boot is not None:
         header += ["std. error", "95% from", "to"]
         for name in ("standard_error", "lower", "upper"):
@@ -66,7 +67,7 @@ def add_fit(
             columns.append(_named(outcome, summary, summary.window))
             output.data[name] = vars(summary) | {"innovations": vars(summary.innovations)}
     for name in field.innovations.unbounded_parameters:
-        if columns[0][f"innovation 1/{name}"] * field.innovations.mean <= _POISSON_LIMIT:
+        if columns[0][f"innovation 1/{name}"] * estimates.innovations.mean <= _POISSON_LIMIT:
             columns[0][f"innovation {name}"] = np.inf
     rows = [[name, *(column[name] for column in columns)] for name in columns[0]]
     if isinstance(window, DecayingWindow):
@@ -104,7 +105,8 @@ def _unused_scales(window: Window) -> list[str]:
 
 def _named(outcome: Outcome, parameters: Any, window: dict[str, Any]) -> dict[str, Any]:
     if outcome.window:
-        named = {"height": window["height"], **dict(zip(_SCALES, window["scale"], strict=True))}
+        scales = zip(_SCALES, np.asarray(window["scale"]), strict=True)
+        named = {"height": window["height"], **dict(scales)}
     else:
         (i, j), beta = outcome.field.origin, np.asarray(parameters.beta)
         named = {
@@ -141,12 +143,15 @@ def add_acf(output: Output, x: np.ndarray, fit: Fit, diagnosis: Diagnosis | None
     )
 
 
-def add_dependence(output: Output, key: jax.Array, x: np.ndarray, fit: Fit) -> None:
-    cells, reach = "cells", _shown_reach(x, fit)
+def dependence_p_value(key: jax.Array, x: np.ndarray, fit: Fit) -> float:
     if isinstance(fit.model, Thinned):
-        cells, mean = "residuals", np.asarray(fit.mean, float)
+        mean = np.asarray(fit.mean, float)
         x = (x - mean) / np.sqrt(np.maximum(mean, 1e-12))
-    p = float(dependence_test(key, x, "portmanteau", reach).p_value)
+    return float(dependence_test(key, x, "portmanteau", _shown_reach(x, fit)).p_value)
+
+
+def add_dependence(output: Output, p: float, fit: Fit) -> None:
+    cells = "residuals" if isinstance(fit.model, Thinned) else "cells"
     dependent = is_significant(p, LEVEL)
     verdict = (
         f"The {cells} are dependent" if dependent else "The dependence cannot be told from none"

@@ -9,6 +9,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from inma_jax import datasets
+from inma_jax._core.progress import stage
+from inma_jax.cli import compile_effort
 from inma_jax.cli.laws import LAW_PARAMETERS
 from inma_jax.cli.options import READING, flag
 from inma_jax.io.formulas import Regressors, read_regressors
@@ -80,7 +82,17 @@ def read_file(arguments: Namespace) -> tuple[np.ndarray, str]:
 
 
 def read_regressors_of(arguments: Namespace) -> Regressors:
-    """The grid, with the covariates and the exposure that the flags name."""
+    """The grid, with the covariates and the exposure that the flags name.
+
+    Its size settles how hard the compiler works, so a command reads before it computes.
+    """
+    with stage("reading the grid"):
+        data = _read_regressors(arguments)
+    compile_effort.suit(data.reading.grid.shape, arguments)
+    return data
+
+
+def _read_regressors(arguments: Namespace) -> Regressors:
     given = {name: getattr(arguments, name, None) for name in (*READING, "counts")}
     keywords: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     if arguments.file == "yeast" and not os.path.isfile("yeast"):

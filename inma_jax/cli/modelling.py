@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from inma_jax._core.checks import as_pair
+from inma_jax._core.progress import stage
 from inma_jax.cli import inputs
 from inma_jax.cli.options import numbers
 from inma_jax.cli.output import Output, prose
@@ -53,9 +54,10 @@ def fit_as_asked(output: Output, key: jax.Array, data: Regressors, arguments: Na
         "method": _method(arguments),
         "max_steps": arguments.max_steps,
     }
-    with warnings.catch_warnings():
+    choosing = arguments.auto or arguments.select
+    with warnings.catch_warnings(), stage("choosing a model" if choosing else "fitting"):
         warnings.simplefilter("ignore", FitWarning)  # The output says it instead.
-        if arguments.auto or arguments.select:
+        if choosing:
             fit = _selected(output, key, data.reading.grid, arguments, options)
         else:
             fit = _fitted(output, data.reading.grid, arguments, options)

@@ -30,6 +30,11 @@ class Grid(NamedTuple):
         """`observed` as an array in every case."""
         return jnp.ones(self.values.shape, bool) if self.observed is None else self.observed
 
+    @property
+    def cells(self) -> int:
+        """How many cells of a concrete grid are observed."""
+        return self.values.size if self.observed is None else int(np.asarray(self.observed).sum())
+
 
 def as_grid(x: Any, *, counts: bool, place: bool = True) -> Grid:
     """`x` as a `Grid`. NaN, None or a NumPy mask marks a missing cell.

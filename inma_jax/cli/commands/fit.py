@@ -8,16 +8,20 @@ import numpy as np
 
 from inma_jax._core.checks import as_int
 from inma_jax._core.figures import PAGE, new_figure
+from inma_jax._core.progress import stage
 from inma_jax.checking.diagnosis import is_rejected, remarks_from
-from inma_jax.checking.diagnostics import (
-    FEWEST_REPLICATES,
-    LARGEST_CHECKED_COUNT,
-    diagnosis_and_refits,
-)
-from inma_jax.checking.intervals import summarise_refits
+from inma_jax.checking.diagnostics import FEWEST_REPLICATES, LARGEST_CHECKED_COUNT
 from inma_jax.cli import inputs
 from inma_jax.cli.advice import as_flags, mention_auto
-from inma_jax.cli.fit_sections import add_acf, add_checks, add_data, add_dependence, add_fit
+from inma_jax.cli.checks import check, side_by_side
+from inma_jax.cli.fit_sections import (
+    add_acf,
+    add_checks,
+    add_data,
+    add_dependence,
+    add_fit,
+    dependence_p_value,
+)
 from inma_jax.cli.modelling import check_model_options, fit_as_asked
 from inma_jax.cli.output import Output, prose
 from inma_jax.cli.pictures import check_picture, save_picture
@@ -39,8 +43,10 @@ def run(arguments: Namespace) -> Output:
     fit = fit_as_asked(output, key, data, arguments)
     say, boot, diagnosis = as_flags(arguments), None, None
     if replicates := _replicates(arguments, x, fit) if succeeded(int(fit.status)) else 0:
-        diagnosis, refits = diagnosis_and_refits(key, fit, x, replicates)
-        boot = summarise_refits(fit, refits)
+        with stage("checking the fit"), side_by_side() as start:
+            dependence = start(dependence_p_value, key, x, fit)
+            diagnosis, boot = check(start, key, fit, x, replicates)
+            p_dependence = dependence.result()
     remarks = [] if diagnosis is None else remarks_from(diagnosis)
     # One line of advice is easier to follow than two, and the checks know more than the status.
     advised = any(best_advice(remark, tried_by(fit)) for remark in remarks)
@@ -56,7 +62,7 @@ def run(arguments: Namespace) -> Output:
         summary.append(mention_auto(arguments))
     output.lead(*map(prose, summary), verdict=verdict)
     if diagnosis is not None:
-        add_dependence(output, key, x, fit)
+        add_dependence(output, p_dependence, fit)
         add_checks(output, diagnosis, findings, replicates, arguments.seed)
     if arguments.save:
         save_model(fit.model, arguments.save)
@@ -64,8 +70,9 @@ def run(arguments: Namespace) -> Output:
     if arguments.plot and diagnosis is not None:
         from inma_jax.plot.page import draw_report
 
-        figure, title = new_figure(PAGE, shown=False), f"INMA fit: {Path(arguments.file).name}"
-        save_picture(draw_report(figure, x, fit, diagnosis, title, summary), arguments.plot)
+        with stage("drawing"):
+            figure, title = new_figure(PAGE, shown=False), f"INMA fit: {Path(arguments.file).name}"
+            save_picture(draw_report(figure, x, fit, diagnosis, title, summary), arguments.plot)
         output.add(f"Drew the report in {arguments.plot}.")
     return output
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from inma_jax._core.figures import new_figure
+from inma_jax._core.progress import stage
 from inma_jax.cli import inputs
 from inma_jax.cli.advice import as_flags
 from inma_jax.cli.fit_sections import add_data, add_fit
@@ -43,7 +44,8 @@ def run(arguments: Namespace) -> Output:
         output.add("The model was not checked; inma fit does that.")
         lacking = np.isnan(source.mean)
     lacking &= np.isnan(x)
-    grids = predict(source, x, arguments.level)
+    with stage("predicting"):
+        grids = jax.block_until_ready(predict(source, x, arguments.level))
     prediction = Prediction(*(np.where(lacking, np.nan, grid) for grid in grids))  # type: ignore[arg-type]
     if np.isnan(prediction.mean[~lacking]).any():
         raise ValueError("the model's covariance is too near singular to predict these cells")

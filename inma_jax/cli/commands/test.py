@@ -5,6 +5,7 @@ from argparse import Namespace
 
 import jax
 
+from inma_jax._core.progress import stage
 from inma_jax.cli import inputs
 from inma_jax.cli.output import Output, prose, table
 from inma_jax.dependence import dependence_test
@@ -26,8 +27,9 @@ def run(arguments: Namespace) -> Output:
         raise ValueError(_refusal(skipped, names, x.shape))
     key, results = jax.random.key(arguments.seed), {}
     for name in names or [name for name in TESTS if name not in skipped]:
-        result = dependence_test(key, x, name, lag, permutations=arguments.permutations)
-        results[name] = {"statistic": float(result.statistic), "p_value": float(result.p_value)}
+        with stage(name):
+            result = dependence_test(key, x, name, lag, permutations=arguments.permutations)
+            results[name] = {"statistic": float(result.statistic), "p_value": float(result.p_value)}
 
     kind = f"from {arguments.permutations} permutations" if arguments.permutations else "asymptotic"
     rows = [

@@ -44,6 +44,10 @@ class Law(Node):
         return self._replace(held=self.held | values)
 
     @property
+    def excess_range(self) -> tuple[Any, Any]:
+        return self.kind.excess_range
+
+    @property
     def is_held(self) -> bool:
         return set(self.held) >= set(self.kind.parameter_names())
 
@@ -83,7 +87,7 @@ class Law(Node):
     def innovations(self, beta: Array, moments: Moments, params: Params) -> Innovations:
         mean, excess = self.asked(beta, moments, params)
         if "excess" not in params:
-            excess = jnp.clip(excess, *self.kind.excess_range)
+            excess = jnp.clip(excess, *self.excess_range)
         return self.matching(mean, excess)
 
     def matching(self, mean: Array, excess: Array) -> Innovations:
@@ -126,8 +130,8 @@ class Law(Node):
         if self.matches_mean and self.held:
             short |= jnp.abs(self.innovations(beta, moments, params).mean - mean) > 1e-5 * mean
         if self.matches_variance:
-            low, high = self.kind.excess_range
-            short |= (excess < low - 1e-5) | (excess > high + 1e-5)
+            low, high = self.excess_range
+            short |= (low < high) & ((excess < low - 1e-5) | (excess > high + 1e-5))
         return short
 
     def made_whole(self, model: INMA, largest: Array | None) -> "Law":

@@ -121,7 +121,7 @@ def _structures(
     law: type[Innovations],
 ) -> Iterator[Scored]:
     """Each trend is the highest with some columns at 0, so that each window compiles once."""
-    grid, cells = task.grid, int(np.sum(np.asarray(task.grid.mask)))
+    grid, cells = task.grid, task.grid.cells
     means, stationary = _means(task, degrees)
     shared: dict[str, Any] = {"innovations": law, "thinning": task.thinning}
     largest = np.max([order for order, _ in orders], axis=0)

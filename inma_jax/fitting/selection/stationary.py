@@ -20,6 +20,7 @@ from inma_jax.fitting.family.free_window import FreeWindow, RestrictedWindow
 from inma_jax.fitting.family.window import Pair, Window
 from inma_jax.fitting.grid_fits import make_problem
 from inma_jax.fitting.sample import sample_of
+from inma_jax.fitting.selection.any_law import stand_in, with_own_law
 from inma_jax.fitting.selection.ranking import Candidate
 from inma_jax.fitting.status import Status, succeeded
 from inma_jax.model.couplings import Coupling
@@ -62,18 +63,19 @@ def candidates(
     law: type[Innovations],
     thinning: Coupling,
 ) -> Iterable[Candidate]:
-    # Each order is the largest with some coefficients held at 0, so a law compiles once.
+    # Each order is the largest with some coefficients held at 0, so all share one program.
     family = make_family(np.max([order for order, _ in windows], axis=0), (0, 0), law, thinning)
-    problem = make_problem(family, "whittle", grid)
+    problem = make_problem(family._replace(law=stand_in(law)), "whittle", grid)
     allowed = np.stack([within(family.window, order) for order, _ in windows])
     turns = np.array([turned for _, turned in windows])
-    models, statuses, spectra, marginals = jax.tree.map(
-        np.asarray, _scores(tabulated_count(grid), problem, key, grid, allowed, turns)
+    max_count, cells = tabulated_count(grid), grid.cells
+    fields, statuses, spectra, inflation = jax.device_get(
+        _search(problem, key, grid, allowed, turns)
     )
-    cells = int(np.sum(np.asarray(grid.mask)))
-    criteria = spectra + (allowed.sum(axis=1) + family.law.size) * np.log(cells)
+    models, marginals = jax.device_get(_marginals(max_count, law, fields, grid))
+    criteria = cells * spectra + (allowed.sum(axis=1) + family.law.size) * np.log(cells)
     criteria = np.where(succeeded(statuses) & np.isfinite(criteria + marginals), criteria, np.inf)
-    criteria += np.nan_to_num(marginals[criteria.argmin()])
+    criteria += np.nan_to_num(2 * marginals[criteria.argmin()] / inflation)
     for i, (order, turned) in enumerate(windows):
         model = cut_down(jax.tree.map(lambda leaf, i=i: leaf[i], models), order, turned)
         status = Status(int(statuses[i]))
@@ -99,29 +101,38 @@ def tabulated_count(grid: Grid) -> int:
     return rounded_up(largest)
 
 
-@jax.jit(static_argnums=0)
-def _scores(
-    max_count: int, problem: Problem, key: Array, grid: Grid, allowed: Array, turned: Array
+@jax.jit
+def _search(
+    problem: Problem, key: Array, grid: Grid, allowed: Array, turned: Array
 ) -> tuple[INMA, Array, Array, Array]:
-    """Each window's model and status, its ``n W``, and its ``2 M / d``."""
-    family, observed = problem.family, frequencies(grid, max_count).astype(float)
-    cells = observed.sum()
-    sums = lag_sums(grid, half_plane(*family.window.order))
-    # Each squared sample correlation is too large by about pairs / cells².
-    inflation = 1 + 2 * jnp.maximum(
-        jnp.sum((sums.products / sums.squares) ** 2 - sums.pairs / cells**2), 0
-    )
-    shift = jax.random.uniform(key)
+    """Each window's field, status and W, and the factor d."""
+    family, shift = problem.family, jax.random.uniform(key)
 
-    def score(choice: tuple[Array, Array]) -> tuple[INMA, Array, Array, Array]:
+    def search(choice: tuple[Array, Array]) -> tuple[INMA, Array, Array]:
         window = RestrictedWindow.unchecked(**vars(family.window), allowed=choice[0], shift=shift)
         faced = jax.tree.map(lambda x: jnp.where(choice[1], x[:, ::-1], x), grid)
         sample = sample_of(faced, window.lags())
         outcome = problem._replace(family=family._replace(window=window)).solve(sample)
         spectrum = Whittle().criterion(family, sample).over_white_noise(outcome.field)
-        # Measured from the data's own frequencies, the sum stays small enough for float32.
-        logs = jnp.log(observed / cells) - inma_log_pmf(outcome.field, max_count)
-        marginal = jnp.sum(jnp.where(observed > 0, observed * logs, 0))
-        return outcome.field, outcome.status, cells * spectrum, 2 * marginal / inflation
+        return outcome.field, outcome.status, spectrum
 
-    return lax.map(score, (allowed, turned))
+    sums = lag_sums(grid, half_plane(*family.window.order))
+    # Each squared sample correlation is too large by about pairs / cells².
+    squares = jnp.sum((sums.products / sums.squares) ** 2 - sums.pairs / sums.cells**2)
+    return *lax.map(search, (allowed, turned)), 1 + 2 * jnp.maximum(squares, 0)
+
+
+@jax.jit(static_argnums=(0, 1))
+def _marginals(
+    max_count: int, law: type[Innovations], fields: INMA, grid: Grid
+) -> tuple[INMA, Array]:
+    """Each field with its law, and its M."""
+    observed = frequencies(grid, max_count).astype(float)
+
+    def score(field: INMA) -> tuple[INMA, Array]:
+        field = with_own_law(field, law)
+        # Measured from the data's own frequencies, the sum stays small enough for float32.
+        logs = jnp.log(observed / observed.sum()) - inma_log_pmf(field, max_count)
+        return field, jnp.sum(jnp.where(observed > 0, observed * logs, 0))
+
+    return lax.map(score, fields)

@@ -1,0 +1,60 @@
+"""How hard the compiler works for a command.
+
+On a small grid, optimising a program takes many times longer than running it plainly. XLA reads
+its flags once, as JAX starts its devices, and aborts on one that it does not know.
+"""
+
+import importlib.util
+import math
+import os
+from argparse import Namespace
+from typing import Any
+
+_LEVEL = "xla_backend_optimization_level"
+_FIRST_WITHOUT_OLD_EMITTERS, _FIRST_UNKNOWN = (0, 11), (0, 13)
+
+_MOST_CELLS, _MOST_REPLICATES, _MOST_WORK = 5_000, 1_000, 500_000
+_LIGHT_METHODS = ("yulewalker", "whittle")
+
+_state = {"may_lower": False, "lowered": False}
+
+
+def allow_lowering() -> None:
+    """Call this only where the process is the command's own, and JAX has not started."""
+    on_cpu = os.environ.get("JAX_PLATFORMS") == "cpu" or not importlib.util.find_spec("jax_plugins")
+    _state["may_lower"] = on_cpu and "XLA_FLAGS" not in os.environ
+
+
+def suit(shape: tuple[int, ...], arguments: Namespace) -> None:
+    """Compile quickly if the work on a grid of this shape is small. Call it before computing."""
+    import jax
+
+    if _state["may_lower"] and is_small(shape, arguments):
+        flags = quick_flags(jax.__version_info__)
+        os.environ["XLA_FLAGS"], _state["lowered"] = " ".join(flags), bool(flags)
+
+
+def is_small(shape: tuple[int, ...], arguments: Namespace) -> bool:
+    given, cells = {k: v for k, v in vars(arguments).items() if v}, math.prod(shape)
+    method = "".join(filter(str.isalpha, given.get("method", "whittle"))).lower()
+    rows, columns = given.get("order") or given.get("max_order") or (2, 2)
+    # A step of a fit goes over every cell for each pair of coefficients.
+    work = cells * max((rows + 1) * (columns + 1), *given.get("reach", [0])) ** 2
+    return (
+        method in _LIGHT_METHODS
+        and cells <= _MOST_CELLS
+        and work <= _MOST_WORK
+        and max(given.get("replicates", 0), given.get("permutations", 0)) <= _MOST_REPLICATES
+    )
+
+
+def quick_flags(version: tuple[int, ...]) -> list[str]:
+    if version >= _FIRST_UNKNOWN:
+        return []
+    old_emitters = ["--xla_cpu_use_fusion_emitters=false"] * (version < _FIRST_WITHOUT_OLD_EMITTERS)
+    return [f"--{_LEVEL}=0", *old_emitters]
+
+
+def for_repeated_use() -> dict[str, Any] | None:
+    """The options that optimise a program after all, or None if every program is optimised."""
+    return {_LEVEL: 1} if _state["lowered"] else None
