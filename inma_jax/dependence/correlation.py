@@ -7,6 +7,7 @@ from jax import Array
 from inma_jax.data.sample_moments import lagged_products, paired
 from inma_jax.dependence.sample import Sample
 from inma_jax.dependence.scores import Lags, Score, chi_square_score, normal_score
+from inma_jax.sampling.engine.words import own_kernel
 
 # Moran's variance is a difference of terms near 1/pairs. Below this share of them it is rounding
 # error, and means that one cell holds all the variation.
@@ -64,7 +65,8 @@ def _products(sample: Sample, lags: Lags) -> Array:
     def at(k: int, l: int) -> Array:
         step = k * columns + l  # Positive, as the lags lie in the upper half-plane.
         partner = jnp.arange(step, flat.size) % columns - l
-        return jnp.sum(flat[step:] * ((partner >= 0) & (partner < columns)) * flat[:-step])
+        inside = ((partner >= 0) & (partner < columns)).astype(flat.dtype)
+        return jnp.sum(own_kernel(lambda x, inside: x[step:] * inside * x[:-step], flat, inside))
 
     return jnp.stack([at(k, l) for k, l in lags])
 

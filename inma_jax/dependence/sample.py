@@ -5,19 +5,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from inma_jax._core.checks import is_traced
 from inma_jax.data.grids import Grid, as_relative_grid, host_array, placed_like
 from inma_jax.data.sample_moments import centre, rescaled
-from inma_jax.sampling.engine.philox import is_philox
-from inma_jax.sampling.engine.words import (
-    WORDS_PER_COUNTER,
-    Cells,
-    cell_words,
-    seed_from,
-    statistic_keys,
-)
+from inma_jax.sampling.engine.philox import is_philox, philox
+from inma_jax.sampling.engine.words import WORDS_PER_COUNTER, own_kernel, seed_from, statistic_keys
+
+# No field is this replicate, so a key that also drew the data gives unrelated tie-breakers.
+_NO_REPLICATE = np.uint32(2**32 - 1)
+# So many counters fill whole vectors, and leave no slow remainder.
+_COUNTERS_A_VECTOR = 8
 
 
 class Sample(NamedTuple):
@@ -56,11 +55,13 @@ def as_seed(key: Array) -> Array:
 
 def prepare(seed: Array, grid: Grid, ranks: Array) -> Sample:
     flat = jax.tree.map(jnp.ravel, grid)
-    cells, _, deviations = centre(rescaled(flat))
+    # Held apart, or a CPU would centre the field again in each loop that reads it, and slowly.
+    deviations = own_kernel(lambda flat: centre(rescaled(flat))[2], flat)
+    cells = jnp.sum(flat.mask, dtype=float) if flat.observed is not None else float(ranks.size)
     words = _words(seed, 0, ranks.size)
     squares = jnp.sum(deviations**2)
     deviations = deviations.reshape(ranks.shape)
-    return Sample(ranks.ravel(), words, deviations, grid.observed, cells, squares, {})
+    return Sample(ranks.ravel(), words, deviations, grid.observed, jnp.asarray(cells), squares, {})
 
 
 def shuffle(seed: Array, index: Array, sample: Sample) -> Sample:
@@ -86,7 +87,17 @@ def shuffle(seed: Array, index: Array, sample: Sample) -> Sample:
 
 
 def _words(seed: Array, stream: Array | int, size: int) -> Array:
-    # No field is replicate -1, so a key that also drew the data gives unrelated words here.
-    start = jnp.array([-1, 0, 0], jnp.int32)
-    row = Cells(seed, start, (1, 1, size + -size % WORDS_PER_COUNTER))
-    return cell_words(row, stream)
+    """At least `size` words: the four of each counter in turn."""
+    counters = -(-size // WORDS_PER_COUNTER)
+    counters += -counters % _COUNTERS_A_VECTOR
+
+    def pairs(seed: Array, stream: Array) -> Array:
+        # A CPU runs the generator once for each element that it writes, so each holds two words.
+        words = philox(seed, 0, lax.iota(jnp.uint32, counters), _NO_REPLICATE, stream)
+        with jax.enable_x64(True):
+            w0, w1, w2, w3 = (word.astype(jnp.uint64)[:, None] for word in words)
+            return jnp.where(np.array([[True, False]]), w0 | w1 << 32, w2 | w3 << 32)
+
+    with jax.enable_x64(True):
+        paired = own_kernel(pairs, seed, jnp.asarray(stream, jnp.uint32))
+        return lax.bitcast_convert_type(paired, jnp.uint32).ravel()

@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import inma_jax as inma
+from inma_jax.sampling.engine.philox import philox
 
 KEY = jax.random.key(0)
 CONTRASTS = {
@@ -114,3 +115,14 @@ def test_permutation_p_value_matches_all_arrangements(name):
     p_value = inma.dependence_test(KEY, x, name, permutations=3999).p_value
     assert 0.05 < exact < 0.95
     assert abs(p_value - exact) < 4 * np.sqrt(exact * (1 - exact) / 4000)
+
+
+def test_ties_are_broken_by_the_generators_words_in_order():
+    """A key gives the same result in every release."""
+    key, x = jax.random.key(7, impl="philox4x32"), np.random.default_rng(4).poisson(0.7, (9, 13))
+    words = philox(jax.random.key_data(key), 0, np.arange(30), np.uint32(2**32 - 1), 0)
+    broken = x * 2**32 + np.stack(words, axis=1).ravel()[: x.size].reshape(x.shape)
+    types = [block_type(*(broken[c] for c in corners)) for corners in complete_blocks(x, (1, 1))]
+    for name, weights in CONTRASTS.items():
+        expected = np.dot(weights, np.bincount(types) / len(types) - 1 / 3)
+        assert inma.dependence_test(key, x, name).statistic == pytest.approx(expected, abs=1e-6)
