@@ -1,5 +1,6 @@
 """Filling in the missing cells."""
 
+from inma_jax.prediction.conditional import ConditionalDraws, simulate_given
 from inma_jax.prediction.linear import Prediction, predict
 
-__all__ = ["Prediction", "predict"]
+__all__ = ["ConditionalDraws", "Prediction", "predict", "simulate_given"]

@@ -13,10 +13,10 @@ from jax.scipy.special import ndtri
 from inma_jax._core.checks import is_traced
 from inma_jax._core.contexts import any_sharding, standard_promotion, vary_alike
 from inma_jax.data.grids import Grid, as_grid
-from inma_jax.fitting.results import Fit, require_fitted
-from inma_jax.fitting.status import succeeded
-from inma_jax.model.fields import INAR, INMA, Thinned, check_model
+from inma_jax.fitting.results import Fit
+from inma_jax.model.fields import INMA, Thinned
 from inma_jax.prediction.solvers import Solved, by_convolution, by_matrix
+from inma_jax.prediction.sources import model_and_known
 from inma_jax.theory.covariance import Covariance
 
 MOST_MATRIX_CELLS = 4096
@@ -61,7 +61,8 @@ def predict(model_or_fit: Fit | INMA | Thinned, x: Any, level: float = 0.95) -> 
     """
     if not 0 < level < 1:
         raise ValueError(f"level must be in (0, 1), but is {level!r}")
-    (model, known), grid = _model_and_known(model_or_fit), as_grid(x, counts=True)
+    model, known = model_and_known(model_or_fit, "predict", "model_or_fit")
+    grid = as_grid(x, counts=True)
     batch, shape = grid.values.shape[:-2], grid.values.shape[-2:]
     if isinstance(model, Thinned) and model.shape != shape:
         raise ValueError(f"x must have the model's shape, {model.shape}, but has shape {shape}")
@@ -75,20 +76,6 @@ def predict(model_or_fit: Fit | INMA | Thinned, x: Any, level: float = 0.95) -> 
         missing = 0 if grid.observed is None else np.sum(~np.asarray(grid.observed), (-2, -1)).max()
         hidden = min(hidden, _rounded_up(int(missing)))
     return _predict(hidden, model, known, grid, level)
-
-
-def _model_and_known(source: Any) -> tuple[INMA | Thinned, Array | None]:
-    if not isinstance(source, Fit):
-        check_model(source, "model_or_fit")
-        if isinstance(source, INAR):
-            raise ValueError("predict needs an INMA field; approximate(model, order) gives one")
-        return source, None
-    if not (is_traced(source) or np.ndim(source.status) or succeeded(int(source.status))):
-        require_fitted(source, "predict")
-    known = succeeded(source.status)[..., None, None]
-    if isinstance(source.model, Thinned):
-        known &= jnp.isfinite(source.mean)
-    return source.model, known
 
 
 def _rounded_up(count: int) -> int:
