@@ -12,9 +12,9 @@ from scipy import stats
 
 import inma_jax as inma
 from inma_jax.sampling.engine.joint.chain import COUNTS, Chain
-from inma_jax.sampling.engine.joint.layout import MOST_ENTRIES, Pass, lay_out
+from inma_jax.sampling.engine.joint.layout import Pass, lay_out, most_entries
 from inma_jax.sampling.engine.joint.traced import build_into
-from inma_jax.sampling.engine.plan import Method, as_float64
+from inma_jax.sampling.engine.plan import as_float64
 from inma_jax.sampling.engine.recipes import prepare, with_tables
 
 BOUND = 1e-6
@@ -41,7 +41,7 @@ def tables_of(model):
 def drawn_by(tables, number):
     """For each pool and outcome that a pass can give: the pool, the counts and the words' share."""
     this = Pass.read(tables.layout[number])
-    aliases, packed = tables.entries[number, : this.rows << this.bits].astype(np.int64).T
+    aliases, packed = entries_of(*tables[:2])[number].astype(np.int64).T
     own = aliases >> this.bits
     row = np.arange(len(own)) >> this.bits
     outcomes = np.concatenate([row << 16 | packed & 0xFFFF, row << 16 | packed >> 16])
@@ -93,13 +93,15 @@ def test_the_papers_first_order_model_takes_one_word_a_cell():
 
 
 @jax.jit
-def traced_tables(model):
+def traced_tables(*models):
     with jax.enable_x64(True):
-        chain = Chain.of(as_float64(model))
-        layout = lay_out(chain)
-        passes, empty = Pass.read(layout), jnp.zeros((len(layout), MOST_ENTRIES, 2), jnp.uint32)
-        bounds = passes.rows << passes.bits, passes.bits
-        return layout, build_into(empty, chain, layout, model.thinning, *bounds)
+        chains = jax.vmap(Chain.of)(as_float64(jax.tree.map(lambda *x: jnp.stack(x), *models)))
+        empty = jnp.zeros((most_entries(6), 2), jnp.uint32)
+        return build_into(empty, chains, jax.vmap(lay_out)(chains), models[0].thinning, 2**13)
+
+
+def entries_of(entries, layout):
+    return [entries[this.offset :][: this.rows << this.bits] for this in map(Pass.read, layout)]
 
 
 COEFFICIENTS = st.sampled_from([0.0, 1.0, 0.5]) | st.floats(2**-20, 1, width=32)
@@ -110,12 +112,11 @@ COEFFICIENTS = st.sampled_from([0.0, 1.0, 0.5]) | st.floats(2**-20, 1, width=32)
 @given(beta=st.lists(COEFFICIENTS, min_size=6, max_size=6), power=st.floats(-6, 5))
 def test_a_traced_model_gets_the_same_tables(coupling, beta, power):
     model = inma.INMA(np.reshape(beta, (2, 3)), inma.Poisson(2**power), coupling)
-    assert prepare(model).method == Method.TABLE
-    tables, (layout, entries) = tables_of(model), jax.device_get(traced_tables(model))
-    np.testing.assert_array_equal(layout, tables.layout)
-    passes = Pass.read(layout)
-    for number, size in enumerate(passes.rows << passes.bits):
-        np.testing.assert_array_equal(entries[number, :size], tables.entries[number, :size])
+    models = inma.INMA(WINDOWS[1], inma.Poisson(1.0), coupling), model
+    entries, layouts = jax.device_get(traced_tables(*models))
+    for tables, layout in zip(map(tables_of, models), layouts, strict=True):
+        np.testing.assert_array_equal(layout[:, 1:], tables.layout[:, 1:])
+        np.testing.assert_equal(entries_of(entries, layout), entries_of(*tables[:2]))
 
 
 @pytest.mark.parametrize("mean", [0.4, 6.0, 40.0])

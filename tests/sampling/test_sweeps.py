@@ -1,12 +1,11 @@
 """Many models: one after another with their tables kept, and side by side under `vmap`."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import inma_jax as inma
-from inma_jax.sampling.engine import kept, pieces, recipes, traced_models
+from inma_jax.sampling.engine import kept, pieces, recipes
 from inma_jax.sampling.engine.boxes import draw_box
 
 KEY = jax.random.key(7)
@@ -39,11 +38,11 @@ def test_tables_are_built_once_for_equal_models_and_anew_for_any_other(monkeypat
 
 
 def test_a_long_sweep_keeps_only_the_latest_tables():
-    for mean in np.linspace(100, 101, 80):
+    for mean in np.linspace(160, 161, 150):
         model = inma.INMA(BETA, inma.Poisson(mean))
         recipe = recipes.with_tables(recipes.prepare(model), model, KEY)
     held = sum(getattr(x, "nbytes", 0) for x in jax.tree.leaves(list(kept.CACHE.values())))
-    assert 80 * recipe.tables.entries.nbytes > kept.MOST_BYTES >= held > kept.MOST_BYTES / 2
+    assert 150 * recipe.tables.entries.nbytes > kept.MOST_BYTES >= held > kept.MOST_BYTES / 2
 
 
 def test_pieces_leave_no_seams(monkeypatch):
@@ -57,15 +56,11 @@ def member(key, beta, mean):
     return inma.simulate(key, inma.INMA(beta, inma.Poisson(mean), inma.Nested()), (45, 70), 2)
 
 
-@pytest.mark.parametrize("room", [pytest.param(8, marks=pytest.mark.slow), 3])
-def test_models_side_by_side_get_their_own_draws(room, monkeypatch):
-    """With less room, the models run in several groups."""
-    monkeypatch.setattr(traced_models, "_ENTRIES_A_CELL", room)
-    means = np.array([9.0, 0.3, np.nan, 2.0, 300.0, 70.0, 1.5, -1.0], np.float32)
-    betas = np.random.default_rng(0).choice([0, 1, 0.2, 0.45, 0.9], (8, 2, 3)).astype(np.float32)
-    keys = jax.random.split(KEY, 8)
-    fields = jax.jit(jax.vmap(lambda *x: member(*x)))(keys, betas, means)
-    for i in (0, 1, 3, 4, 5, 6):
-        np.testing.assert_array_equal(fields[i], member(keys[i], betas[i], means[i]))
-    assert jnp.all(fields[2] == -1)
-    assert jnp.all(fields[7] == -1)
+def test_models_side_by_side_get_their_own_draws():
+    """The tables of those with the largest small counts do not all fit in one group."""
+    means = np.array([9, 0.3, np.nan, 2, 300, -1, 1.5, *range(160, 167)], np.float32)
+    betas = np.random.default_rng(0).choice([0, 1, 0.2, 0.45, 0.9], (14, 2, 3)).astype(np.float32)
+    keys = jax.random.split(KEY, 14)
+    fields = jax.jit(jax.vmap(member))(keys, betas, means)
+    for key, beta, mean, drawn in zip(keys, betas, means, fields, strict=True):
+        np.testing.assert_array_equal(drawn, member(key, beta, mean) if mean > 0 else -1)

@@ -50,7 +50,7 @@ def restored(model):
 
 def thinning_row(source, binomials, stage, row):
     start = int(binomials.start(stage, row))
-    entries = np.asarray(source.thinnings)[start : start + 2 ** int(binomials.bits)]
+    entries = np.asarray(source.table)[start : start + 2 ** int(binomials.bits)]
     return int(binomials.lowest(jnp.int32(row), source.rates[stage])), row_law(entries)
 
 
@@ -90,14 +90,14 @@ def test_every_draw_is_within_the_bound(law, reference):
     method, source = restored(model)
     beta, low, high = np.asarray(model.beta, float).ravel(), *map(int, source.plan[1:3])
     if method == Method.TABLE:
-        assert distance(0, row_law(source.counts), reference) < BOUND
+        assert distance(0, row_law(source.table[:256]), reference) < BOUND
         rows = [n for n in range(low, high + 1) if n > high - 3 or (n - low) % 9 == 0]
         for stage, n in np.ndindex(6, len(rows)):
             first, drawn = thinning_row(source, source.binomials, stage, rows[n])
             assert distance(first, drawn, stats.binom(rows[n], beta[stage])) < BOUND
         return
-    blocks = row_law(source.blocks)[: (high - low) // 1024 + 1]
-    within = np.asarray(source.counts).reshape(1024, 1024)
+    blocks = row_law(source.table[2**20 :][:1024])[: (high - low) // 1024 + 1]
+    within = np.asarray(source.table[: 2**20]).reshape(1024, 1024)
     counts = np.concatenate([share * row_law(within[i]) for i, share in enumerate(blocks)])
     assert distance(low, counts, reference) < BOUND
     for stage, n in ((s, n) for s in range(6) for n in (low, high // 32 * 32 - 1, high)):

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from inma_jax._core import loops
+from inma_jax.sampling.engine.words import own_kernel
 
 # Whole units keep a running total monotone, so that no share of the words is negative.
 _UNITS, _WORDS = 2.0**48, 2**32
@@ -48,25 +49,24 @@ def build_rows(weights: Array, bits: Any, widest: Any = None) -> Array:
     index = lax.iota(jnp.int32, size)
     column, start = index & last, index & ~last
 
-    units = jnp.rint(weights * _UNITS).astype(jnp.int64)
-    total = jnp.cumsum(units)
-    before = take(total, start) - take(units, start)
-    scale = _WORDS / jnp.maximum(take(total, start + last) - before, 1).astype(float)
+    total = jnp.cumsum(jnp.rint(weights * _UNITS).astype(jnp.int64))
+    before, after = fetch(total, jnp.stack([jnp.maximum(start - 1, 0), start + last]))
+    before = jnp.where(start > 0, before, 0)
+    scale = _WORDS / jnp.maximum(after - before, 1).astype(float)
     edges = jnp.where(column < last, jnp.rint((total - before) * scale).astype(jnp.int64), _WORDS)
     share = edges - jnp.where(column > 0, jnp.roll(edges, 1), 0)
 
+    # Each row's shortfalls equal its surpluses, so one pair of running totals serves all rows.
     capacity = jnp.int64(_WORDS) >> bits
     short, lends = jnp.maximum(capacity - share, 0), share > capacity
-    # Within a row these stay below 2**32, so the running total may wrap around.
-    wrapped = jnp.cumsum(short.astype(jnp.uint32))
-    shortfalls = wrapped - take(wrapped, start) + take(short.astype(jnp.uint32), start)
-    surpluses = shortfalls + (edges - (column + 1) * capacity).astype(jnp.uint32)
+    shortfalls = jnp.cumsum(short)
+    surpluses = shortfalls + edges - (column + 1) * capacity
     # One search serves both kinds of entry, each in its own half of `ends`.
     ends = jnp.concatenate([surpluses, shortfalls])
-    sought = jnp.where(lends, surpluses - 1, shortfalls - short.astype(jnp.uint32))
+    sought = jnp.where(lends, surpluses - 1, shortfalls - short)
     steps = bits.max() if widest is None else widest
     found = first_above(ends, sought, start + size * lends.astype(jnp.int32), bits, steps)
-    borrowed = jnp.where(lends, take(ends, found) - surpluses, short)
+    borrowed = jnp.where(lends, fetch(ends, found) - surpluses, short)
     next_lender = jnp.roll(lax.cummin(jnp.where(lends, index, size), reverse=True), -1)
     entry = (capacity - borrowed) << bits | jnp.where(lends, next_lender, found - start) & last
     return jnp.where(borrowed > 0, entry, column).astype(jnp.uint32)
@@ -103,6 +103,16 @@ def build_rows_on_host(weights: np.ndarray, bits: np.ndarray) -> tuple[np.ndarra
 def take(array: Array, index: Array) -> Array:
     """``array[index]`` for indices known to be in range."""
     return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def fetch(array: Array, index: Array) -> Array:
+    """`take` in a kernel of its own: a CPU vectorises nothing that is fused with a gather."""
+
+    def gather(array: Array, index: Array) -> Array:
+        size = len(array)  # A mask spares XLA its check of the bounds.
+        return take(array, index.astype(jnp.uint32) if size & size - 1 else index & size - 1)
+
+    return own_kernel(gather, array, index)
 
 
 def first_above(ascending: Array, targets: Array, start: Array, bits: Any, steps: Any) -> Array:

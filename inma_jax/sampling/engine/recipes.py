@@ -15,7 +15,7 @@ from inma_jax.sampling.engine.inar_field import BurnIn, choose_burn_in
 from inma_jax.sampling.engine.joint.chain import Chain, is_joint
 from inma_jax.sampling.engine.joint.field import Trips
 from inma_jax.sampling.engine.joint.layout import JointTables
-from inma_jax.sampling.engine.joint.on_host import build_on_host
+from inma_jax.sampling.engine.joint.on_host import build_on_host, trimmed
 from inma_jax.sampling.engine.kept import kept
 from inma_jax.sampling.engine.plan import Method, Plan, as_float64, make_plan
 from inma_jax.sampling.engine.sources import source_for
@@ -68,7 +68,7 @@ def with_tables(recipe: Recipe, model: Model, seed: Array) -> Recipe:
     if recipe.method == Method.TABLE and is_joint(field):
         tables, trips = _joint_on_host(field)
         if on_host:
-            tables = tables._replace(entries=tables.entries[: trips.passes])
+            tables = trimmed(tables)
         elif jax.default_backend() != "cpu":
             tables = _joint_on_device(field, device)
         # An accelerator would wait for the host at each turn of a loop of unknown length. On a

@@ -4,8 +4,7 @@ Tables are built in float64 whatever the user's precision. They have a fixed cap
 filled only as far as the plan asks, so one compiled program serves every parameter value.
 """
 
-import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,8 +13,11 @@ import numpy as np
 from jax import Array, lax
 
 from inma_jax._core import loops
+from inma_jax._core.contexts import vary_over, varying_axes
 from inma_jax.model.innovations.base import Innovations
 from inma_jax.sampling.engine.alias import build_rows, look_up
+from inma_jax.sampling.engine.joint.chain import COUNT_BITS
+from inma_jax.sampling.engine.logarithms import log_factorial
 from inma_jax.sampling.engine.plan import COUNT_LIMITS, Method, Plan
 from inma_jax.sampling.engine.words import Cells, cell_words, own_kernel
 
@@ -26,7 +28,11 @@ _DIGIT_BITS, _BITS_BY_PLACE = 5, np.array([5, 8, 10, 13], np.int32)
 _PLACES = len(_BITS_BY_PLACE)
 _BLOCK_BITS = 10
 _SMALL_CHUNK, _LARGE_CHUNK = 2**11, 2**13
-_LOG_FACTORIALS = np.array([math.lgamma(k + 1) for k in range(_SMALL_ROWS)])
+_BLOCKS_START = COUNT_LIMITS[Method.DIGITS]
+_THINNINGS_START = _BLOCKS_START + _LARGE_CHUNK
+
+_Chunk = tuple[Array, Array, Array]
+"""Weights, the bits of their rows, and where their entries go."""
 
 
 class Binomials(NamedTuple):
@@ -50,28 +56,20 @@ class Binomials(NamedTuple):
     def start(self, stage: Array, row: Array) -> Array:
         return self.offset + ((stage * self.rows - self.first_row + row) << self.bits)
 
-    def fill(self, table: Array, rates: Array, used: Array, chunk: int) -> Array:
-        """Write the rows of the first `used` stages, `chunk` entries at a time. Needs x64."""
+    def chunks(self, used: Array, chunk: int) -> Array:
+        """How many chunks the rows of the first `used` stages take."""
+        return -(-((used.astype(jnp.int32) * self.rows) << self.bits) // chunk)
 
-        def log_factorial(k: Array) -> Array:
-            small = chunk == _SMALL_CHUNK
-            return jnp.asarray(_LOG_FACTORIALS)[k] if small else lax.lgamma(k.astype(float) + 1)
-
-        log_rate, log_rest = jnp.log(rates), jnp.log1p(-rates)
-
-        def write(step: Array, table: Array) -> Array:
-            index = step * chunk + lax.iota(jnp.int32, chunk)
-            stage = lax.div(index >> self.bits, self.rows)
-            row = self.first_row + lax.rem(index >> self.bits, self.rows)
-            n, k = row * self.unit, self.lowest(row, rates[stage]) + (index & (1 << self.bits) - 1)
-            ways = log_factorial(n) - log_factorial(k) - log_factorial(jnp.maximum(n - k, 0))
-            hits = jnp.where(k > 0, k * log_rate[stage], 0)
-            misses = jnp.where(k < n, (n - k) * log_rest[stage], 0)
-            entries = build_rows(jnp.where(k <= n, jnp.exp(ways + hits + misses), 0), self.bits)
-            return lax.dynamic_update_slice(table, entries, (self.offset + step * chunk,))
-
-        size = (used.astype(jnp.int32) * self.rows) << self.bits
-        return loops.fori_loop(jnp.int32(0), (size + chunk - 1) // chunk, write, table)
+    def weights(self, rates: Array, step: Array, chunk: int) -> Array:
+        """Those of one chunk. Needs x64."""
+        index = step * chunk + lax.iota(jnp.int32, chunk)
+        stage = lax.div(index >> self.bits, self.rows)
+        row = self.first_row + lax.rem(index >> self.bits, self.rows)
+        n, k = row * self.unit, self.lowest(row, rates[stage]) + (index & (1 << self.bits) - 1)
+        ways = log_factorial(n) - log_factorial(k) - log_factorial(jnp.maximum(n - k, 0))
+        hits = jnp.where(k > 0, k * jnp.log(rates)[stage], 0)
+        misses = jnp.where(k < n, (n - k) * jnp.log1p(-rates)[stage], 0)
+        return jnp.where(k <= n, jnp.exp(ways + hits + misses), 0)
 
 
 class _Tables:
@@ -92,26 +90,33 @@ class SmallCounts(_Tables):
     def __init__(self, law: Innovations, rates: Array, used: Array, plan: Plan) -> None:
         bits = _SMALL_BITS[0] + jnp.sum(plan.most_thinned > _MOST_TRIALS_FOR_BITS)
         rows = plan.most_thinned - plan.least_thinned + 1
-        self.binomials = Binomials(
-            jnp.int32(0), plan.least_thinned, rows, 1, bits.astype(jnp.int32)
+        self.binomials = binomials = Binomials(
+            jnp.int32(_SMALL_CHUNK), plan.least_thinned, rows, 1, bits.astype(jnp.int32)
         )
-        empty = jnp.zeros((rates.size * _SMALL_ROWS) << _SMALL_BITS[-1], jnp.uint32)
-        self.thinnings = self.binomials.fill(empty, rates, used, _SMALL_CHUNK)
-        weights = jnp.exp(_log_weights(law, 0, _SMALL_ROWS, plan))
-        self.counts = build_rows(weights, _SMALL_ROWS.bit_length() - 1)
+        counts = jnp.exp(_log_weights(law, 0, _SMALL_ROWS, plan))
+        counts = jnp.pad(counts, (0, _SMALL_CHUNK - _SMALL_ROWS))
+
+        # The first chunk holds the innovations.
+        def write(step: Array, table: Array) -> Array:
+            weights = jnp.where(step > 0, binomials.weights(rates, step - 1, _SMALL_CHUNK), counts)
+            entries = build_rows(weights, jnp.where(step > 0, binomials.bits, COUNT_BITS))
+            return lax.dynamic_update_slice(table, entries, (step * _SMALL_CHUNK,))
+
+        empty = jnp.zeros(_SMALL_CHUNK + (rates.size * _SMALL_ROWS << _SMALL_BITS[-1]), jnp.uint32)
+        self.table = loops.fori_loop(
+            jnp.int32(0), 1 + binomials.chunks(used, _SMALL_CHUNK), write, empty
+        )
         self.rates = rates.astype(jnp.float32)
 
     def innovations(self, cells: Cells) -> Array:
         return own_kernel(self.innovation_for, cell_words(cells, 0))
 
     def innovation_for(self, words: Array) -> Array:
-        return look_up(self.counts, 0, _SMALL_ROWS.bit_length() - 1, words)
+        return look_up(self.table, 0, COUNT_BITS, words)
 
     def thin(self, cells: Cells, stage: Array, pool: Array) -> Array:
         words = cell_words(cells, stage + 1)
-        return own_kernel(
-            self.binomials.draw, self.thinnings, stage, self.rates[stage], pool, words
-        )
+        return own_kernel(self.binomials.draw, self.table, stage, self.rates[stage], pool, words)
 
 
 class LargeInnovations(_Tables):
@@ -119,12 +124,12 @@ class LargeInnovations(_Tables):
 
     def __init__(self, law: Innovations, plan: Plan) -> None:
         self.plan = plan
-        self.blocks, self.counts = _two_level_table(law, plan)
+        self.table = _large_table(law, plan, _THINNINGS_START)
 
     def innovations(self, cells: Cells) -> Array:
         def count(first: Array, second: Array) -> Array:
-            start = look_up(self.blocks, 0, _BLOCK_BITS, first) << _BLOCK_BITS
-            return self.plan.low + start + look_up(self.counts, start, _BLOCK_BITS, second)
+            start = look_up(self.table, _BLOCKS_START, _BLOCK_BITS, first) << _BLOCK_BITS
+            return self.plan.low + start + look_up(self.table, start, _BLOCK_BITS, second)
 
         return own_kernel(count, cell_words(cells, 0), cell_words(cells, 1))
 
@@ -133,21 +138,23 @@ class LargeCounts(LargeInnovations):
     """Counts below 2**20. A thinning is the sum of one binomial for each base-32 digit."""
 
     def __init__(self, law: Innovations, rates: Array, used: Array, plan: Plan) -> None:
-        super().__init__(law, plan)
-        self.rates = rates.astype(jnp.float32)
+        self.plan, self.rates = plan, rates.astype(jnp.float32)
         sizes = np.maximum(1 << (_BITS_BY_PLACE + _DIGIT_BITS), _LARGE_CHUNK) * rates.size
-        self.offsets = (np.cumsum(sizes) - sizes).astype(np.int32)
-        self.places = jnp.sum(
-            plan.most_thinned >= 1 << _DIGIT_BITS * np.arange(_PLACES), dtype=jnp.int32
-        )
-        self.thinnings = loops.fori_loop(
-            jnp.int32(0),
-            self.places,
-            lambda place, table: self.binomials(place).fill(table, rates, used, _LARGE_CHUNK),
-            jnp.zeros(sizes.sum(), jnp.uint32),
-        )
+        self.offsets = (_THINNINGS_START + np.cumsum(sizes) - sizes).astype(np.int32)
+        place = np.arange(_PLACES, dtype=np.int32)
+        self.places = jnp.sum(plan.most_thinned >= 1 << _DIGIT_BITS * place, dtype=jnp.int32)
+        chunks = jnp.where(place < self.places, self.binomials(place).chunks(used, _LARGE_CHUNK), 0)
+        ends = jnp.cumsum(chunks, dtype=jnp.int32)
 
-    def binomials(self, place: Array) -> Binomials:
+        def thinnings(step: Array) -> _Chunk:
+            place = jnp.sum(ends <= step, dtype=jnp.int32)
+            binomials, step = self.binomials(place), step - (ends - chunks)[place]
+            weights = binomials.weights(rates, step, _LARGE_CHUNK)
+            return weights, binomials.bits, binomials.offset + step * _LARGE_CHUNK
+
+        self.table = _large_table(law, plan, _THINNINGS_START + sizes.sum(), ends[-1], thinnings)
+
+    def binomials(self, place: Any) -> Binomials:
         shift = _DIGIT_BITS * place
         rows = jnp.minimum((self.plan.most_thinned >> shift) + 1, 1 << _DIGIT_BITS)
         offset, bits = jnp.asarray(self.offsets)[place], jnp.asarray(_BITS_BY_PLACE)[place]
@@ -157,32 +164,39 @@ class LargeCounts(LargeInnovations):
         def add_digit(place: Array, total: Array) -> Array:
             digit = (pool >> _DIGIT_BITS * place) & (1 << _DIGIT_BITS) - 1
             words = cell_words(cells, _PLACES * (stage + 1) + place)
-            binomials = self.binomials(place)
-            return total + binomials.draw(self.thinnings, stage, self.rates[stage], digit, words)
+            return total + self.binomials(place).draw(self.table, stage, self.rates[stage], digit, words)
 
         return loops.fori_loop(jnp.int32(0), self.places, add_digit, jnp.zeros_like(pool))
 
 
-def _two_level_table(law: Innovations, plan: Plan) -> tuple[Array, Array]:
-    width = 1 << _BLOCK_BITS
-    blocks_a_chunk = _LARGE_CHUNK // width
+def _large_table(
+    law: Innovations, plan: Plan, size: int, count: Any = 0, *more: Callable[[Array], _Chunk]
+) -> Array:
+    """The counts within each block, the blocks, and then `count` chunks that `more` gives.
+
+    One loop builds them all, because each copy of `build_rows` takes long to compile.
+    """
+    chunks, bits = (plan.high - plan.low) // _LARGE_CHUNK + 1, jnp.int32(_BLOCK_BITS)
+
+    def counts(step: Array, totals: Array) -> tuple[_Chunk, Array]:
+        logs = _log_weights(law, plan.low + step * _LARGE_CHUNK, _LARGE_CHUNK, plan)
+        weights = jnp.exp(logs).reshape(-1, 1 << _BLOCK_BITS)
+        sums = weights.sum(axis=1)
+        within = (weights / jnp.where(sums > 0, sums, 1)[:, None]).ravel()
+        totals = lax.dynamic_update_slice(totals, sums, (step * len(sums),))
+        return (within, bits, step * _LARGE_CHUNK), totals
+
+    branches = [counts, lambda _, totals: ((totals, bits, jnp.int32(_BLOCKS_START)), totals)]
+    branches += [lambda step, totals, f=f: (f(step - chunks - 1), totals) for f in more]
 
     def write(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        logs = _log_weights(law, plan.low + step * _LARGE_CHUNK, _LARGE_CHUNK, plan)
-        weights = jnp.exp(logs).reshape(blocks_a_chunk, width)
-        totals = weights.sum(axis=1)
-        within = weights / jnp.where(totals > 0, totals, 1)[:, None]
-        entries = build_rows(within.ravel(), _BLOCK_BITS)
-        return jax.tree.map(
-            lambda whole, part: lax.dynamic_update_slice(whole, part, (step * part.size,)),
-            state,
-            (totals, entries),
-        )
+        axes = varying_axes((law, plan, state))
+        alike = [lambda *x, f=f: vary_over(axes, f(*x)) for f in branches]
+        (weights, bits, at), totals = lax.switch(jnp.sign(step - chunks) + 1, alike, step, state[1])
+        return lax.dynamic_update_slice(state[0], build_rows(weights, bits), (at,)), totals
 
-    chunks = (plan.high - plan.low) // _LARGE_CHUNK + 1
-    empty = jnp.zeros(width), jnp.zeros(width * width, jnp.uint32)
-    totals, counts = loops.fori_loop(jnp.int32(0), chunks, write, empty)
-    return build_rows(totals, _BLOCK_BITS), counts
+    empty = jnp.zeros(size, jnp.uint32), jnp.zeros(_LARGE_CHUNK)
+    return loops.fori_loop(jnp.int32(0), chunks + 1 + count, write, empty)[0]
 
 
 def _log_weights(law: Innovations, first: Any, size: int, plan: Plan) -> Array:

@@ -22,15 +22,15 @@ from inma_jax.sampling.engine.blocks import Shape, block_shape, in_blocks
 from inma_jax.sampling.engine.inar_field import BurnIn
 from inma_jax.sampling.engine.joint.chain import Chain, is_joint
 from inma_jax.sampling.engine.joint.field import Trips, joint_sampler
-from inma_jax.sampling.engine.joint.layout import MOST_ENTRIES, JointTables, Pass, lay_out
-from inma_jax.sampling.engine.joint.traced import build_into
+from inma_jax.sampling.engine.joint.layout import JointTables, lay_out, most_entries
+from inma_jax.sampling.engine.joint.traced import LEAST_CHUNK, build_into, room_for
 from inma_jax.sampling.engine.methods import draw_by
 from inma_jax.sampling.engine.plan import Method, Plan, as_float64, make_plan, methods_for
 from inma_jax.sampling.engine.sources import source_for
 from inma_jax.sampling.engine.words import Cells
 
-# The table entries that a group of models may hold, for each cell of a block.
-_ENTRIES_A_CELL = 8
+# The room for each model of a group. One that needs more leaves other seats empty.
+_USUAL_ENTRIES = 2**14
 
 
 def draw_traced(model: INMA | INAR, burn_in: BurnIn | None, box: Cells) -> Array:
@@ -70,7 +70,7 @@ def _draw_batch(
         # Neighbours in this order need about as many passes and entries.
         order = jnp.argsort(jnp.where(small, plans.high, 2**30)).astype(jnp.int32)
         done = small.sum(dtype=jnp.int32)
-        fields = _side_by_side(fields, models, seeds, starts, order, small)
+        fields = _side_by_side(fields, models, seeds, starts, order, done)
 
     def using(method: Method, plan: Plan, model: Any, seeds: Array, starts: Array) -> Array:
         source = source_for(model, plan, method)
@@ -91,56 +91,66 @@ def _draw_batch(
 
 
 def _side_by_side(
-    fields: Array, models: INMA, seeds: Array, starts: Array, order: Array, small: Array
+    fields: Array, models: INMA, seeds: Array, starts: Array, order: Array, total: Array
 ) -> Array:
-    """`fields` with those of the `small` models written, a group of them at a time."""
-    total, done = len(fields), small.sum(dtype=jnp.int32)
-    table = (math.prod(models.beta.shape[1:]) + 1, MOST_ENTRIES, 2)
-    most = block_cells() * _ENTRIES_A_CELL // math.prod(table[:2])
-    size = even_share(total, min(block_cells() // math.prod(fields.shape[1:]), most))
+    """`fields` with those of the first `total` models in `order` written, a group at a time."""
+    most = min(block_cells() // math.prod(fields.shape[1:]), block_cells() // _USUAL_ENTRIES)
+    seats = even_share(len(fields), most)
+    usual = _USUAL_ENTRIES << (seats - 1).bit_length()
+    room = max(most_entries(math.prod(models.beta.shape[1:])), usual)
+    # A CPU builds only what is needed, and an accelerator all at once.
+    chunk = min(usual // 2, 4 * LEAST_CHUNK) if jax.default_backend() == "cpu" else room
 
-    def add_group(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        fields, entries = state
-        seat = lax.iota(jnp.int32, size)
-        # A seat that no small model takes repeats one that does.
-        if size == total:
-            members = jnp.where(small, seat, order[0])
-        else:
-            members = order[jnp.minimum(number * size + seat, done - 1)]
-        group = jax.tree.map(lambda x: x[members], (models, seeds, starts))
-        parts, entries = _draw_group(fields.shape[2:], entries, *group)
-        if size == total:
-            return parts, entries
+    def add_group(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        done, fields, entries = state
+        seat = lax.iota(jnp.int32, seats)
+        members = order[jnp.minimum(done + seat, total - 1)]
+        group, *places = jax.tree.map(lambda x: x[members], (models, seeds, starts))
+        with jax.enable_x64(True):
+            chains = _mapped(Chain.of)(as_float64(group))
+            layouts = _mapped(lay_out)(chains)
+            needed = jnp.cumsum(room_for(layouts).sum(axis=1))
+            # A model whose tables do not fit waits for the next group, with no passes in this.
+            is_seated = (needed <= room) & (done + seat < total)
+            layouts = jnp.where(is_seated[:, None, None], layouts, 0)
+            entries, layouts = build_into(entries, chains, layouts, models.thinning, chunk)
+        parts = _draw_group(fields.shape[2:], group, entries, layouts, chains.certain, *places)
+        seated = is_seated.sum(dtype=jnp.int32)
+        return done + seated, _place(fields, parts, members, seated), entries
 
+    start = jnp.int32(0), fields, jnp.zeros((room, 2), jnp.uint32)
+    return loops.while_loop(lambda state: state[0] < total, add_group, start)[1]
+
+
+def _draw_group(shape: Any, models: INMA, entries: Array, *of_each: Array) -> Array:
+    """`of_each` holds the models' layouts, certain positions, seeds and starts."""
+    trips = Trips.of(JointTables(entries, *of_each[:2]))
+    block = block_shape(shape, models.order, 2 * block_cells() // math.prod(of_each[2].shape[:2]))
+
+    def one_model(layout: Array, certain: Array, seeds: Array, starts: Array) -> Array:
+        tables = JointTables(entries, layout, certain)
+        draw = joint_sampler(tables, models.thinning, models.order, trips)
+        return _mapped(lambda *place: in_blocks(draw, Cells(*place, shape), block))(seeds, starts)
+
+    return _mapped(one_model)(*of_each)
+
+
+def _place(fields: Array, parts: Array, members: Array, count: Array) -> Array:
+    """`fields` with the first `count` parts written at the members' places."""
+
+    def in_turn(fields: Array) -> Array:  # A CPU scatters element by element.
         def place(seat: Array, fields: Array) -> Array:
             return lax.dynamic_update_index_in_dim(fields, parts[seat], members[seat], 0)
 
-        return loops.fori_loop(0, size, place, fields), entries
+        return loops.fori_loop(jnp.int32(0), count, place, fields)
 
-    start = fields, jnp.zeros((size, *table), jnp.uint32)
-    return loops.fori_loop(jnp.int32(0), -(-done // size), add_group, start)[0]
+    def at_once(fields: Array) -> Array:
+        places = jnp.where(lax.iota(jnp.int32, len(parts)) < count, members, len(fields))
+        return fields.at[places].set(parts, mode="drop")
 
-
-def _draw_group(
-    shape: Any, entries: Array, models: INMA, seeds: Array, starts: Array
-) -> tuple[Array, Array]:
-    """The models' fields, and `entries` with their tables written over it."""
-    coupling, order = models.thinning, models.order
-    with jax.enable_x64(True):
-        chains = _mapped(Chain.of)(as_float64(models))
-        layouts = _mapped(lay_out)(chains)
-        passes = Pass.read(layouts)
-        bounds = (passes.rows << passes.bits).max(axis=0), passes.bits.max(axis=0)
-        entries = _mapped(lambda *x: build_into(*x, coupling, *bounds))(entries, chains, layouts)
-    tables = JointTables(entries, layouts, chains.certain)
-    trips = Trips.of(tables)
-    block = block_shape(shape, order, 2 * block_cells() // math.prod(seeds.shape[:2]))
-
-    def one_model(tables: JointTables, seeds: Array, starts: Array) -> Array:
-        draw = joint_sampler(tables, coupling, order, trips)
-        return _mapped(lambda *place: in_blocks(draw, Cells(*place, shape), block))(seeds, starts)
-
-    return _mapped(one_model)(tables, seeds, starts), entries
+    if len(fields) == 1:
+        return parts
+    return lax.platform_dependent(fields, cpu=in_turn, default=at_once)
 
 
 def _mapped(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -1,5 +1,6 @@
 """A site's counts as a chain of stages: its innovation, and then one thinning after another."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -16,6 +17,9 @@ TAIL = 5e-8
 """The most probability that the tables leave out of any one stage."""
 FACTORIALS = np.cumprod(np.append(1, np.arange(1, COUNTS) / 64))
 """Divided by 64^k, which cancels in a binomial coefficient and keeps them within float64."""
+
+_WIDTHS = np.array([*range(1, 25), 28, 32, 40, 48, 64, 128], np.int32)
+_CHOOSE = np.array([[float(math.comb(n, w)) for n in range(COUNTS)] for w in _WIDTHS.tolist()])
 
 
 def is_joint(model: Any) -> bool:
@@ -48,12 +52,9 @@ class Chain(NamedTuple):
     @classmethod
     def of(cls, model: INMA) -> "Chain":
         """From a float64 model whose innovations stay below `COUNTS`. Needs x64."""
-        stages, counts = model.thinning.stages(model.beta.ravel()), np.arange(COUNTS)
+        stages = model.thinning.stages(model.beta.ravel())
         pmf = jnp.exp(model.innovations.log_probabilities(0, COUNTS))
-        # Row 0 gives P(ε ≥ w), and row 1 the mean of C(ε, w), for each w.
-        ways = np.tril(FACTORIALS[:, None] / FACTORIALS / FACTORIALS[abs(counts[:, None] - counts)])
-        tails, moments = jnp.tensordot(pmf, np.stack([ways > 0, ways], axis=1), 1)
-        top = jnp.sum(tails > TAIL, dtype=jnp.int32) - 1
+        top = jnp.sum(lax.cumsum(pmf, reverse=True) > TAIL, dtype=jnp.int32) - 1
 
         rates = jnp.append(1, stages.rates)
         rarer = jnp.minimum(rates, 1 - rates)
@@ -61,21 +62,22 @@ class Chain(NamedTuple):
         earlier = np.tri(len(rates), k=-1, dtype=bool)
         in_pool = jnp.prod(jnp.where(earlier, passed_on[None], 1), axis=1)
         # If each individual has an outcome with chance p, then P(w or more do) ≤ E C(ε, w) p^w.
-        widths = jnp.sum(moments[None] * _powers(in_pool * rarer) > TAIL, axis=1, dtype=jnp.int32)
+        bounds = jnp.sum(_CHOOSE * pmf[None], axis=1)[None] * _powers(in_pool * rarer, _WIDTHS)
+        widths = jnp.min(jnp.where(bounds <= TAIL, _WIDTHS[None], COUNTS), axis=1)
 
         certain = -lax.sort(jnp.where(stages.certain, -lax.iota(jnp.int32, model.beta.size), 1))
         return cls(
             pmf,
             top,
             stages.used.astype(jnp.int32) + 1,
-            *(_powers(p) * (1 / FACTORIALS)[None] for p in (rarer, 1 - rarer)),
+            *(_powers(p, np.arange(COUNTS)) * (1 / FACTORIALS)[None] for p in (rarer, 1 - rarer)),
             rates > 0.5,
-            jnp.clip(widths, 1, top + 1),
+            jnp.minimum(widths, top + 1),
             jnp.append(certain[0], stages.targets),
             jnp.append(certain[1:], jnp.int32(-1)),
         )
 
 
-def _powers(bases: Array) -> Array:
-    exponents = np.arange(COUNTS)[None]
-    return jnp.exp(jnp.where(exponents > 0, exponents * jnp.log(bases)[:, None], 0))
+def _powers(bases: Array, exponents: np.ndarray) -> Array:
+    logs = exponents[None] * jnp.log(bases)[:, None]
+    return jnp.exp(jnp.where(exponents[None] > 0, logs, 0))

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from inma_jax._core import loops
 from inma_jax.model.couplings import Coupling
-from inma_jax.sampling.engine.alias import column_mask, keeps_column, take
+from inma_jax.sampling.engine.alias import column_mask, fetch, keeps_column
 from inma_jax.sampling.engine.joint.layout import PACKED_BITS, SLOTS, JointTables, Pass
 from inma_jax.sampling.engine.words import Cells, cell_words, own_kernel
 
@@ -48,7 +48,7 @@ def joint_sampler(
             field, innovations, pool = state
             this = Pass.read(lax.dynamic_index_in_dim(tables.layout, number, 0, False))
             words = cell_words(cells, number, margin)
-            packed = _look_up(tables.entries, number, this.bits, pool, words)
+            packed = _look_up(tables.entries, this, pool, words)
             innovations = jnp.where(number == 0, _unpack(packed, this, 0), innovations)
             for slot in range(SLOTS):
                 field += _unpack(seen_from(this.positions[slot], packed), this, slot)
@@ -68,21 +68,16 @@ def joint_sampler(
     return draw
 
 
-def _look_up(entries: Array, number: Array, bits: Array, pool: Array, words: Array) -> Array:
-    """The packed counts. Each step has its own kernel, as a CPU vectorises none beside a gather."""
-
-    def fetch(entries: Array, number: Array, index: Array) -> Array:
-        table = lax.dynamic_index_in_dim(entries, number, 0, False, allow_negative_indices=False)
-        # The mask spares XLA its check of the bounds.
-        return take(table, (index & len(table) - 1).astype(jnp.int32))
+def _look_up(entries: Array, this: Pass, pool: Array, words: Array) -> Array:
+    """The packed counts, in a kernel of their own since several shifts read them."""
 
     def choose(words: Array, pairs: Array, mask: Array) -> Array:
         own = keeps_column(words, pairs[:, 0], mask)
         return jnp.where(own, pairs[:, 1], pairs[:, 1] >> PACKED_BITS).astype(jnp.uint16)
 
-    mask = column_mask(bits)
-    index = pool << bits.astype(jnp.uint16) | (words & mask).astype(jnp.uint16)
-    return own_kernel(choose, words, own_kernel(fetch, entries, number, index), mask)
+    mask = column_mask(this.bits)
+    index = this.offset + (pool.astype(jnp.int32) << this.bits) + (words & mask).astype(jnp.int32)
+    return own_kernel(choose, words, fetch(entries, index), mask)
 
 
 def _unpack(packed: Array, this: Pass, slot: int) -> Array:

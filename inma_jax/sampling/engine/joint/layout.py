@@ -16,8 +16,6 @@ from inma_jax.sampling.engine.joint.chain import COUNT_BITS, COUNTS, Chain
 
 SLOTS, PACKED_BITS = 4, 16
 FIRST_BITS = 13
-MOST_ENTRIES = COUNTS**2
-"""Of one pass."""
 
 # An entry takes as long to build as some twenty draws, which a model that is used once must pay.
 # So only counts below 16 get the largest first table, which then often holds the whole window.
@@ -27,6 +25,8 @@ _SMALL, _SMALL_ROOM, _ROOM = 16, 2**12, 2**11
 class Pass(NamedTuple):
     """One pass, or all along an axis. There is room for one a stage, and those in use lead."""
 
+    offset: Any
+    """Where its entries begin. `lay_out` leaves this at 0."""
     first: Any
     """Its first stage."""
     length: Any
@@ -40,12 +40,12 @@ class Pass(NamedTuple):
 
     @classmethod
     def read(cls, layout: Any) -> "Pass":
-        return cls(*(layout[..., i] for i in range(5)), layout[..., 5:])
+        return cls(*(layout[..., i] for i in range(6)), layout[..., 6:])
 
 
 class JointTables(NamedTuple):
     entries: Any
-    """``(passes, 2**n, 2)``: an alias entry, and the packed counts of its column and its alias."""
+    """``(2**n, 2)``: an alias entry, and the packed counts of its column and its alias."""
     layout: Any
     """The numbers of each `Pass`, side by side."""
     certain: Any
@@ -75,9 +75,14 @@ def lay_out(chain: Chain) -> Any:
     first = _each_after_the_last(lengths)
     length, in_use = lengths[first], fits[first]
     bits = xp.where(in_use, bits[first], 0).max(axis=1)
-    numbers = first, length, rows[first, 0] * in_use[:, 0], bits, digit + 0 * first
+    numbers = 0 * first, first, length, rows[first, 0] * in_use[:, 0], bits, digit + 0 * first
     positions = xp.where(in_use, chain.positions[xp.minimum(first[:, None] + slot, stages - 1)], -1)
     return xp.column_stack([*numbers, positions]).astype(xp.int32)
+
+
+def most_entries(positions: int) -> int:
+    """A power of two that the tables of no window with that many positions exceed."""
+    return 1 << (2**FIRST_BITS + positions * COUNTS**2 - 1).bit_length()
 
 
 def _each_after_the_last(lengths: Any) -> Any:

@@ -9,8 +9,6 @@ from inma_jax.model.couplings import Coupling
 from inma_jax.sampling.engine.alias import build_rows_on_host
 from inma_jax.sampling.engine.joint.chain import FACTORIALS, Chain
 from inma_jax.sampling.engine.joint.layout import (
-    FIRST_BITS,
-    MOST_ENTRIES,
     PACKED_BITS,
     JointTables,
     Pass,
@@ -23,7 +21,7 @@ _ALIGNMENT = 64
 
 def build_on_host(chain: Chain, coupling: Coupling) -> JointTables:
     layout = lay_out(chain)
-    passes = [Pass(*row[:5], None) for row in layout.tolist() if row[1]]
+    passes = [Pass(*row[:6], None) for row in layout.tolist() if row[2]]
     sizes = [each.rows << each.bits for each in passes]
     bounds = np.cumsum([0, *sizes]).tolist()
     weights, packed = np.zeros(bounds[-1]), np.zeros(bounds[-1], np.uint32)
@@ -36,12 +34,19 @@ def build_on_host(chain: Chain, coupling: Coupling) -> JointTables:
     bits = np.repeat([each.bits for each in passes], [each.rows for each in passes])
     aliases, others = build_rows_on_host(weights, bits)
     packed |= packed[others] << PACKED_BITS
-    # Two sizes serve all models, so that a sweep compiles nothing new.
-    room = 2**FIRST_BITS if max(sizes) <= 2**FIRST_BITS else MOST_ENTRIES
-    entries = aligned((len(layout), room, 2), np.uint32)
-    for table, start, end in zip(entries, bounds, bounds[1:], strict=False):
-        table[: end - start, 0], table[: end - start, 1] = aliases[start:end], packed[start:end]
+    # A few sizes serve all models, so that a sweep compiles little or nothing new.
+    entries = aligned((max(4 ** (((bounds[-1] - 1).bit_length() + 1) // 2), 2**16), 2), np.uint32)
+    entries[: bounds[-1], 0], entries[: bounds[-1], 1] = aliases, packed
+    layout[: len(passes), 0] = bounds[:-1]
     return JointTables(entries, layout, chain.certain)
+
+
+def trimmed(tables: JointTables) -> JointTables:
+    """With no more spare entries than need be, and those at 0, to be a constant of a program."""
+    passes = Pass.read(tables.layout)
+    used = int(np.sum(passes.rows << passes.bits))
+    spare = (1 << (used - 1).bit_length()) - used
+    return tables._replace(entries=np.pad(tables.entries[:used], ((0, spare), (0, 0))))
 
 
 def aligned(shape: tuple[int, ...], dtype: type) -> np.ndarray:
