@@ -2,7 +2,6 @@
 
 import jax
 import numpy as np
-import pytest
 
 import inma_jax as inma
 from inma_jax.sampling.engine import kept, pieces, recipes

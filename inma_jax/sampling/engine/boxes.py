@@ -29,7 +29,12 @@ _KEEP_SHRINK = 128
 @standard_promotion
 @any_sharding
 def draw_box(
-    shape: Shape, recipe: Recipe, model: Model, seed: Array, start: Array, wanted: Array | None = None
+    shape: Shape,
+    recipe: Recipe,
+    model: Model,
+    seed: Array,
+    start: Array,
+    wanted: Array | None = None,
 ) -> Array:
     """The counts from `start` = (replicate, row, column) on, whose column is a multiple of 4.
 

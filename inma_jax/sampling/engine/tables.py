@@ -164,7 +164,9 @@ class LargeCounts(LargeInnovations):
         def add_digit(place: Array, total: Array) -> Array:
             digit = (pool >> _DIGIT_BITS * place) & (1 << _DIGIT_BITS) - 1
             words = cell_words(cells, _PLACES * (stage + 1) + place)
-            return total + self.binomials(place).draw(self.table, stage, self.rates[stage], digit, words)
+            return total + self.binomials(place).draw(
+                self.table, stage, self.rates[stage], digit, words
+            )
 
         return loops.fori_loop(jnp.int32(0), self.places, add_digit, jnp.zeros_like(pool))
 

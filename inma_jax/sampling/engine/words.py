@@ -68,7 +68,9 @@ def cell_words(cells: Cells, stream: Any, beyond: int = 0) -> Array:
 
     def generate(seed: Array, start: Array, stream: Array) -> Array:
         box = Cells(seed, start, cells.shape)
-        return _side_by_side(_words_at(box, stream, WORDS_PER_COUNTER, lax.iota("uint32", counters)))
+        return _side_by_side(
+            _words_at(box, stream, WORDS_PER_COUNTER, lax.iota("uint32", counters))
+        )
 
     return own_kernel(generate, cells.seed, cells.start, jnp.asarray(stream, jnp.uint32)).ravel()
 
