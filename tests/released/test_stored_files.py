@@ -131,8 +131,26 @@ def test_the_command_names_the_versions_and_how_to_have_one(stored, capsys):
     said = run(stored / "half_finished")
     assert f"done by inma 0.1.0 and {inma.__version__}" in said
     assert "another output with --out" in said
-    assert "done by" not in run(stored / "new")
+    assert "--out" not in run(stored / "new")
     assert versions(json.loads((stored / "new/power.json").read_text())) == [inma.__version__]
+
+
+def test_the_command_says_when_one_version_had_two_samplers(stored, capsys):
+    with contextlib.closing(sqlite3.connect(stored / "half_finished/power.progress")) as record:
+        renamed = (
+            "UPDATE entries SET value = replace(value, '0.1.0', ?) WHERE name = 'environments'"
+        )
+        record.execute(renamed, [inma.__version__])
+        record.commit()
+    arguments = ["run", str(stored / "power.toml"), "--no-picture", "--out"]
+    assert main([*arguments, str(stored / "half_finished")]) == 0
+    said = " ".join(capsys.readouterr().out.split())
+    assert "Some of the fields came from another sampler" in said
+    assert "done by" not in said
+    assert main([*arguments, str(stored / "finished")]) == 0
+    assert "All of the fields came from another sampler" in " ".join(
+        capsys.readouterr().out.split()
+    )
 
 
 def test_a_record_from_a_later_format_asks_for_an_upgrade(stored):

@@ -1,7 +1,8 @@
 """Letting process 0 alone touch the files, while all processes keep in step."""
 
+import contextlib
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -26,6 +27,24 @@ def from_leader(action: Callable[[], Any]) -> Any:
         raise
     _broadcast(json.dumps({"result": result}).encode())
     return result
+
+
+@contextlib.contextmanager
+def failing_together() -> Iterator[None]:
+    """If the block raises in any process, raise in all, so that none is left waiting."""
+    try:
+        yield
+    except Exception:
+        _failed_processes(True)
+        raise
+    if failed := _failed_processes(False):
+        raise ValueError(f"process {failed[0]} could not start the study; its own error says why")
+
+
+def _failed_processes(this_one: bool) -> list[int]:
+    if jax.process_count() == 1:
+        return []
+    return np.flatnonzero(gather_processes(np.array([this_one], np.int32))).tolist()
 
 
 def require_agreement(digest: bytes) -> None:

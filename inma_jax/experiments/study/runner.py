@@ -23,9 +23,12 @@ from inma_jax._core.progress import progress_bar
 from inma_jax.experiments.study import curves
 from inma_jax.experiments.study.definition import Study, StudySource, read_study
 from inma_jax.experiments.study.jobs import Job, Row, Tally
-from inma_jax.experiments.study.leader import from_leader, require_agreement
+from inma_jax.experiments.study.leader import failing_together, from_leader, require_agreement
 from inma_jax.experiments.study.outputs import FIRST_VERSION, Output, Paths, output_paths
 from inma_jax.experiments.study.table import RESULTS_FORMAT, as_cell, table_bytes
+
+SAMPLER = 2
+"""Goes up whenever a seed draws other fields. A record that names none was drawn by sampler 1."""
 
 _SAMPLER_BLOCKS_BETWEEN_SAVES = 256
 
@@ -68,9 +71,10 @@ def run_study(
     >>> [(row["b"], round(row["power"])) for row in inma.run_study(study).rows]
     [(0.0, 0), (0.9, 1)]
     """
-    checked = read_study(study, seed)
-    paths = output_paths(study, out)
-    require_agreement(fingerprint(_plan(checked, __version__)[0]))
+    with failing_together():
+        checked = read_study(study, seed)
+        paths = output_paths(study, out)
+    require_agreement(fingerprint([_plan(checked, __version__)[0], SAMPLER]))
 
     with contextlib.ExitStack() as stack:
         output: Output
@@ -169,6 +173,7 @@ def _environment() -> dict[str, Any]:
     versions = {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
     return {
         "versions": {"inma_jax": __version__, **versions, "python": platform.python_version()},
+        "sampler": SAMPLER,
         "device": jax.devices()[0].device_kind,
         "devices": jax.device_count(),
         "processes": jax.process_count(),
