@@ -14,7 +14,7 @@ from inma_jax._core.checks import as_pair, is_traced
 from inma_jax._core.contexts import any_sharding, standard_promotion
 from inma_jax.data.grids import Grid, as_pooled_grids
 from inma_jax.fitting.advice import Tried
-from inma_jax.fitting.batches import fit_grids
+from inma_jax.fitting.batches import fit_on_devices
 from inma_jax.fitting.estimation import Problem
 from inma_jax.fitting.estimators import named_estimator
 from inma_jax.fitting.estimators.gaussian import Deviance
@@ -119,7 +119,7 @@ def fit(
     problem = make_problem(
         family, method, grids, max_count, as_controls(optimizer, max_steps, tolerance)
     )
-    result = fit_grids(problem, grids, key)
+    result = fit_on_devices(problem, grids, key)
     if not (is_traced(result) or result.status.ndim) and int(result.status) == Status.BAD_DATA:
         refuse_failed_mean(mean, grids)
     return warn_if_doubtful(after_trying(result, Tried(corners=picks_corner)))
