@@ -50,10 +50,16 @@ def as_grid(x: Any, *, counts: bool, place: bool = True) -> Grid:
     if array.dtype.kind == "f" and (missing := np.isnan(array)).any():
         array, observed = np.where(missing, 0, array), ~missing
     dtype = _checked_dtype(array, counts)
+    if not place and _is_in_host_memory(x):
+        x = array  # A view, which takes another shape without a copy.
     if isinstance(x, Array) and x.dtype == dtype and observed is None:
         return Grid(x, None)
     grid = Grid(array.astype(dtype, copy=False), observed)  # type: ignore[arg-type]
     return placed_like(x, grid) if place or isinstance(x, Array) else grid
+
+
+def _is_in_host_memory(x: Any) -> bool:
+    return isinstance(x, Array) and not x.committed and x.device.platform == "cpu"
 
 
 def as_relative_grid(x: Any) -> Grid:
@@ -107,6 +113,8 @@ def _traced_grid(array: Array, counts: bool) -> Grid:
 def _checked_dtype(array: np.ndarray, counts: bool) -> np.dtype:
     """int32 if that holds the values exactly, else the float type."""
     whole: Any = True
+    if array.dtype == np.int32 and (not counts or array.min(initial=0) >= 0):
+        return array.dtype
     if array.dtype.kind == "f":
         enforce([Requirement("x", array, np.abs(array) < 1e38, "finite, or NaN where missing")])
         whole = array == np.floor(array)

@@ -11,10 +11,11 @@ from jax import Array
 from inma_jax._core.batches import over_axes
 from inma_jax._core.contexts import any_sharding, standard_promotion
 from inma_jax._numerics.fourier import lagged_sums
+from inma_jax._numerics.sums import sums_of
 from inma_jax.data.grids import Grid, as_relative_grid
 from inma_jax.model.lags import as_lags
 
-_MOST_UNROLLED_LAGS, _MOST_DIRECT_LAGS = 12, 128
+_MOST_UNROLLED_LAGS, _MOST_DIRECT_LAGS = 13, 128
 
 
 class LagSums(NamedTuple):
@@ -55,15 +56,22 @@ def _sample_acf(grid: Grid, lags: Array, static_lags: Any) -> Array:
     return over_axes(one, grid.values.ndim - 2)(grid)
 
 
-def centre(grid: Grid) -> tuple[Array, Array, Array]:
-    """The number of observed cells, their mean, and deviations from it, 0 where missing."""
+def centre(grid: Grid, *, counts: bool = False) -> tuple[Array, Array, Array]:
+    """The number of observed cells, their mean, and deviations from it, 0 where missing.
+
+    With `counts`, the mean is NaN unless every cell holds a count.
+    """
     values, mask = grid.values, grid.mask
-    cells = jnp.asarray(values.size, float) if grid.observed is None else jnp.sum(mask, dtype=float)
     # Measured from one of its own cells, a constant grid is exactly 0 however its mean rounds.
     anchor = _first_observed(grid)
-    shifted = jnp.where(mask, _difference(values, anchor), 0)
-    offset = quotient(jnp.sum(shifted), cells)
-    return cells, anchor.astype(float) + offset, jnp.where(mask, shifted - offset, 0)
+    # The difference of two counts cannot wrap around, which spares the work of allowing for it.
+    gaps = (values - anchor).astype(float) if counts else _difference(values, anchor)
+    shifted = jnp.where(mask, gaps, 0)
+    cells = jnp.asarray(values.size, float) if grid.observed is None else jnp.sum(mask, dtype=float)
+    total, *faults = sums_of([shifted, *[_is_no_count(values).astype(float)] * counts])
+    offset = quotient(total, cells)
+    mean = jnp.where(sum(faults) > 0, jnp.nan, anchor.astype(float) + offset)
+    return cells, mean, jnp.where(mask, shifted - offset, 0)
 
 
 def rescaled(grid: Grid) -> Grid:
@@ -81,6 +89,13 @@ def quotient(numerator: Array, denominator: Array) -> Array:
     return jnp.where(zero, jnp.nan, numerator / jnp.where(zero, 1, denominator))
 
 
+def _is_no_count(values: Array) -> Array:
+    if not jnp.issubdtype(values.dtype, jnp.floating):
+        return values < 0
+    # In float32, the largest counts round up to 2**31.
+    return (values < 0) | (values != jnp.floor(values)) | (values > 2.0**31)
+
+
 def _first_observed(grid: Grid) -> Array:
     first = 0 if grid.observed is None else jnp.argmax(grid.observed)
     return jax.lax.stop_gradient(grid.values.ravel()[first])
@@ -96,11 +111,15 @@ def _difference(values: Array, anchor: Array) -> Array:
     return jnp.where(values < anchor, -size, size)
 
 
-def lag_sums(grid: Grid, lags: Any) -> LagSums:
-    """The sums at lags ``(n, 2)``. Leading axes of `grid` are pooled."""
-    cells, mean, deviations = centre(grid)
-    products = lagged_products(deviations, lags)
-    return LagSums(cells, mean, jnp.sum(deviations**2), products, pair_counts(grid, lags))
+def lag_sums(grid: Grid, lags: Any, *, counts: bool = False) -> LagSums:
+    """The sums at lags ``(n, 2)``. Leading axes of `grid` are pooled; `counts` is `centre`'s."""
+    cells, mean, deviations = centre(grid, counts=counts)
+    if isinstance(lags, np.ndarray) and 0 < len(lags) < _MOST_UNROLLED_LAGS:
+        sums = lagged_products(deviations, np.pad(lags, ((1, 0), (0, 0))))
+        squares, products = sums[0], sums[1:]
+    else:
+        squares, products = jnp.sum(deviations**2), lagged_products(deviations, lags)
+    return LagSums(cells, mean, squares, products, pair_counts(grid, lags))
 
 
 def pair_counts(grid: Grid, lags: Any) -> Array:
@@ -124,11 +143,11 @@ def lagged_products(x: Array, lags: Any) -> Array:
     width = int(shape[1] + reach[1])
     offsets, size = abs(lags[:, 0] * width + lags[:, 1]), flat.size - int(reach @ [width, 1])
 
-    def at(offset: Any) -> Array:
+    def at(offset: Array) -> Array:
         return jnp.sum(jax.lax.dynamic_slice_in_dim(flat, offset, size) * flat[:size])
 
     if concrete and 0 < len(lags) <= _MOST_UNROLLED_LAGS:
-        return jnp.stack([at(offset) for offset in offsets])
+        return sums_of([flat[offset : offset + size] * flat[:size] for offset in offsets.tolist()])
     return jax.lax.map(at, jnp.asarray(offsets))
 
 

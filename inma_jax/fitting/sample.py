@@ -73,7 +73,7 @@ class Sample(NamedTuple):
     def residuals(self) -> Array:
         assert self.grid is not None
         if self.mean is None:
-            return centre(self.grid)[2]
+            return centre(self.grid, counts=True)[2]
         gaps = self.grid.values.astype(float) - self.mean.level * self.mean.keep[None]
         return jnp.where(self.grid.mask, gaps / jnp.where(self.grid.mask, self.weights(), 1), 0)
 
@@ -102,8 +102,8 @@ def sample_of(grid: Grid, lags: np.ndarray) -> Sample:
     paper's estimator. Missing cells are allowed for in full, so they shrink it no further, and
     the edges' effect is divided by the number of grids, so that pooling is consistent.
     """
-    sums = lag_sums(grid, lags)
-    usable = _holds_counts(grid) & (sums.squares > 0)
+    sums = lag_sums(grid, lags, counts=True)
+    usable = ~jnp.isnan(sums.mean) & (sums.squares > 0)
     # NaN enters last: a factor or a divisor that is NaN would spoil a whole batch's gradient.
     cells, squares = jnp.where(usable, sums.cells, 2), jnp.where(usable, sums.squares, 1)
     per_pair = (sums.products / jnp.maximum(sums.pairs, 1)) / (squares / cells)
@@ -120,8 +120,8 @@ def sample_of(grid: Grid, lags: np.ndarray) -> Sample:
 
 def sample_about(mean: FittedMean, solved: Array, grid: Grid, lags: np.ndarray) -> Sample:
     """As `sample_of`, from the residuals about a mean that varies."""
-    cells, _, deviations = centre(grid)
-    usable = solved & _holds_counts(grid) & jnp.any(deviations != 0)
+    cells, level, deviations = centre(grid, counts=True)
+    usable = solved & ~jnp.isnan(level) & jnp.any(deviations != 0)
     bare = Sample(Moments.unchecked(cells=cells), grid, mean)
     residuals, pairs = bare.residuals(), bare.pairs(lags)
     # Each effect takes up the variance of one cell.
@@ -139,14 +139,6 @@ def sample_about(mean: FittedMean, solved: Array, grid: Grid, lags: np.ndarray) 
         lags=as_lag_tuples(lags),
     )
     return bare._replace(moments=moments)
-
-
-def _holds_counts(grid: Grid) -> Array:
-    counts = grid.values >= 0
-    if jnp.issubdtype(grid.values.dtype, jnp.floating):
-        # In float32, the largest counts round up to 2**31.
-        counts &= (grid.values == jnp.floor(grid.values)) & (grid.values <= 2.0**31)
-    return jnp.all(counts)
 
 
 def _lost_to_edges(grid: Grid, lags: np.ndarray) -> Array | np.ndarray:

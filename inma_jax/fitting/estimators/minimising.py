@@ -9,7 +9,7 @@ from inma_jax.fitting.estimators.base import Estimate, Limits
 from inma_jax.fitting.family.family import Family
 from inma_jax.fitting.optimise.controls import Controls
 from inma_jax.fitting.optimise.criterion import Criterion
-from inma_jax.fitting.optimise.solver import Params, gated, solve
+from inma_jax.fitting.optimise.solver import Params, Solution, gated, solve, solved_at
 from inma_jax.fitting.sample import Moments, Sample
 
 
@@ -19,6 +19,17 @@ def minimise(
     """Vary the parameters that `starts` names. The others follow from the moments."""
     build = Partial(Family.model, family, moments)
     solution = solve(controls, criterion, build, starts, family.bounds(moments))
+    return _as_estimate(solution, family, moments)
+
+
+def adopt(criterion: Criterion, family: Family, moments: Moments, minimum: Params) -> Estimate:
+    """As `minimise`, where the minimum is known."""
+    build = Partial(Family.model, family, moments)
+    solution = solved_at(criterion, build, minimum, family.bounds(moments))
+    return _as_estimate(solution, family, moments)
+
+
+def _as_estimate(solution: Solution, family: Family, moments: Moments) -> Estimate:
     finite, pressed = jnp.isfinite(solution.value), solution.pressed
     family, moments, params = gated(finite, (family, moments, solution.params))
     model = family.model(moments, params)

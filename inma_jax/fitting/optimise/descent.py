@@ -48,6 +48,19 @@ def descend(
     return run_until_done(step, lambda p: p.done, progress, (landscape, lower, upper)).best
 
 
+def assess(
+    controls: Controls, landscape: Landscape, lower: Array, upper: Array, params: Array
+) -> tuple[Point, Array]:
+    """`params` as a point that took no steps, and the gradient there."""
+    value, gradient, curvature = landscape.linearise(params)
+    scale = jnp.sqrt(jnp.diagonal(curvature))
+    tolerance = landscape.criterion.tolerance(value, controls.accuracy(params.dtype))
+    steep = jnp.abs(gradient) > tolerance * (scale + 0.1 * scale.max())
+    held = blocked(params, gradient, lower, upper)
+    settled, pressed = ~jnp.any(steep & ~held), steep & held & (lower < upper)
+    return Point(params, value, curvature, settled, pressed, jnp.int32(0)), gradient
+
+
 def _optimizer(controls: Controls, lower: Array, upper: Array) -> Any:
     if controls.optimizer is None:
         return damped_gauss_newton(lower, upper)
@@ -59,16 +72,11 @@ def _step(
 ) -> _Progress:
     """Evaluate the current point, keep it if it is the best so far, and move on."""
     (landscape, lower, upper), (best, params, state, _) = data, progress
-    criterion, is_default = landscape.criterion, controls.optimizer is None
-    value, gradient, curvature = landscape.linearise(params)
+    here, gradient = assess(controls, landscape, lower, upper, params)
+    value, noise = here.value, landscape.criterion.noise(here.value)
     finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient))
-    noise, scale = criterion.noise(value), jnp.sqrt(jnp.diagonal(curvature))
-    tolerance = criterion.tolerance(value, controls.accuracy(params.dtype))
-    steep = jnp.abs(gradient) > tolerance * (scale + 0.1 * scale.max())
-    held = blocked(params, gradient, lower, upper)
-    pressed = steep & held & (lower < upper)
-    here = Point(params, value, curvature, finite & ~jnp.any(steep & ~held), pressed, best.steps)
-    keep = finite & (value <= best.value + noise)
+    keep, is_default = finite & (value <= best.value + noise), controls.optimizer is None
+    here = here._replace(steps=best.steps)
     best = jax.tree.map(lambda new, old: jnp.where(keep, new, old), here, best)
 
     def value_fn(params: Array) -> Array:
@@ -77,9 +85,9 @@ def _step(
 
     extra: dict[str, Any] = {"value": jnp.where(finite, value, jnp.nan)}
     if is_default:
-        extra |= {"noise": noise, "curvature": curvature}
+        extra |= {"noise": noise, "curvature": here.curvature}
     else:
-        gradient = jnp.where(held, 0, gradient)
+        gradient = jnp.where(blocked(params, gradient, lower, upper), 0, gradient)
         extra |= {"grad": gradient, "value_fn": value_fn}
     updates, state = _optimizer(controls, lower, upper).update(gradient, state, params, **extra)
     following = jnp.clip(params + updates, lower, upper)

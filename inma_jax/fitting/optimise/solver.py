@@ -13,7 +13,7 @@ from inma_jax._core.contexts import standard_promotion, vary_alike
 from inma_jax._numerics.linear import null_part, product, pseudo_inverse, restrict
 from inma_jax.fitting.optimise.controls import Controls
 from inma_jax.fitting.optimise.criterion import Criterion, Landscape
-from inma_jax.fitting.optimise.descent import Point, descend
+from inma_jax.fitting.optimise.descent import Point, assess, descend
 
 Params = dict[str, Array]
 Bounds = Mapping[str, tuple[Any, Any]]
@@ -57,6 +57,18 @@ def solve(
     if params.size:
         params = _at_minimum(*vary_alike((params, free, level, landscape)))
     return _named(landscape, best._replace(params=params))
+
+
+def solved_at(
+    criterion: Criterion, build: Callable[[Params], Any], minimum: Params, bounds: Bounds
+) -> Solution:
+    """What `solve` gives, for a `minimum` that was found in one step by other means."""
+    stacked = {name: value[None] for name, value in minimum.items()}
+    landscape, (params,), lower, upper = _flattened(criterion, build, stacked, bounds)
+    point, _ = assess(Controls(), lax.stop_gradient(landscape), lower, upper, params)
+    free, yes = ~point.pressed & (lower < upper), jnp.asarray(True)
+    params = _at_minimum(*vary_alike((params, free, yes, landscape)))
+    return _named(landscape, point._replace(params=params, settled=yes, steps=jnp.int32(1)))
 
 
 def solve_each(
