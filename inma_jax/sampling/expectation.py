@@ -130,6 +130,9 @@ def _estimate_jvp(task: Task, outputs: int, primals: Any, tangents: Any) -> tupl
     inputs = sum(tangent.size for tangent in moved.values())
     request = f"the Jacobian of {outputs:,} outputs in {inputs:,} parameters"
     require_memory(_COPIES * outputs * inputs, request, "Return fewer numbers from the statistic")
+    if "law" in moved:  # Its scores are found for all its parameters at once.
+        size = moved["law"].size
+        require_memory(_COPIES * size**2, f"a law of {size:,} parameters", "Use a shorter table")
     places = tuple(i for i, t in enumerate(value_changes) if _moves(t))
     task = dataclasses.replace(task, moving=frozenset(moved) - {"values"}, moving_values=places)
     mean, error, slopes = averages(task, *primals)
