@@ -108,7 +108,8 @@ def _suits_single_refits(outcome: Outcome, replicates: int) -> bool:
 def _fitter(outcome: Outcome, grid: Grid, replicates: int) -> Callable[..., Fit]:
     """The fit's program, compiled again with the optimiser if the refits will repay that."""
     problem, options = outcome.problem, compile_effort.for_repeated_use()
-    work = replicates * grid.values.size * problem.family.window.size**2
+    numbers = problem.estimator.workspace(problem.family, grid.values.size)
+    work = replicates * numbers * problem.family.window.size**2
     if options is None or problem.estimator.name == "yule_walker" or work < _LEAST_WORK_TO_OPTIMISE:
         return fit_grids
     return fit_grids.lower(problem, grid, None).compile(options)

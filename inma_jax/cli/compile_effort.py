@@ -10,7 +10,7 @@ import os
 from argparse import Namespace
 from typing import Any
 
-_LEVEL = "xla_backend_optimization_level"
+_LEVEL, _SPLITS = "xla_backend_optimization_level", "xla_cpu_parallel_codegen_split_count"
 _FIRST_WITHOUT_OLD_EMITTERS, _FIRST_UNKNOWN = (0, 11), (0, 13)
 
 _MOST_CELLS, _MOST_REPLICATES, _MOST_WORK = 5_000, 1_000, 500_000
@@ -52,9 +52,9 @@ def quick_flags(version: tuple[int, ...]) -> list[str]:
     if version >= _FIRST_UNKNOWN:
         return []
     old_emitters = ["--xla_cpu_use_fusion_emitters=false"] * (version < _FIRST_WITHOUT_OLD_EMITTERS)
-    return [f"--{_LEVEL}=0", *old_emitters]
+    return [f"--{_LEVEL}=0", f"--{_SPLITS}=1", *old_emitters]
 
 
 def for_repeated_use() -> dict[str, Any] | None:
     """The options that optimise a program after all, or None if every program is optimised."""
-    return {_LEVEL: 1} if _state["lowered"] else None
+    return {_LEVEL: 1, _SPLITS: 8} if _state["lowered"] else None
