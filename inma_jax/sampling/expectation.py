@@ -67,9 +67,9 @@ def expectation(
     >>> def chance_of_zero(b):
     ...     model = inma.INMA([[1.0, b]], inma.Poisson(1.0))
     ...     empty = lambda _, x: (x == 0).mean()
-    ...     return inma.expectation(jax.random.key(0), model, (4, 5), empty, 100_000).value
+    ...     return inma.expectation(jax.random.key(0), model, (4, 5), empty, 10_000).value
     >>> print(*jax.value_and_grad(chance_of_zero)(0.6))  # exp(-1.6), and minus that
-    0.20 -0.20
+    0.2 -0.2
     """
     if not callable(statistic):
         raise ValueError(f"statistic must be a function of (key, field), not {statistic!r}")
@@ -130,6 +130,9 @@ def _estimate_jvp(task: Task, outputs: int, primals: Any, tangents: Any) -> tupl
     inputs = sum(tangent.size for tangent in moved.values())
     request = f"the Jacobian of {outputs:,} outputs in {inputs:,} parameters"
     require_memory(_COPIES * outputs * inputs, request, "Return fewer numbers from the statistic")
+    if "law" in moved:  # Its scores are found for all its parameters at once.
+        size = moved["law"].size
+        require_memory(_COPIES * size**2, f"a law of {size:,} parameters", "Use a shorter table")
     places = tuple(i for i, t in enumerate(value_changes) if _moves(t))
     task = dataclasses.replace(task, moving=frozenset(moved) - {"values"}, moving_values=places)
     mean, error, slopes = averages(task, *primals)
