@@ -1,7 +1,7 @@
 """The random fields."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, overload
 
 from jax import Array
 from jax.typing import ArrayLike
@@ -165,7 +165,11 @@ class Thinned(Node):
 Model = INMA | INAR | Thinned
 
 
-def stationary_part(model: INMA | Thinned) -> INMA:
+@overload
+def stationary_part(model: INMA | Thinned) -> INMA: ...
+@overload
+def stationary_part(model: Model) -> INMA | INAR: ...
+def stationary_part(model: Model) -> INMA | INAR:
     return model.field if isinstance(model, Thinned) else model
 
 

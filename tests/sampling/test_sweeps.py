@@ -22,7 +22,7 @@ def test_neither_new_values_nor_a_new_number_of_replicates_compile():
 def test_tables_are_built_once_for_equal_models_and_anew_for_any_other(monkeypatch):
     built, build = [], recipes.build_on_host
     monkeypatch.setattr(recipes, "build_on_host", lambda *x: built.append(x) or build(*x))
-    kept.CACHE.clear()
+    kept.cache().clear()
     variants = [
         (BETA / 3, inma.Poisson(1.7)),
         (BETA[::-1] / 3, inma.Poisson(1.7)),
@@ -40,7 +40,7 @@ def test_a_long_sweep_keeps_only_the_latest_tables():
     for mean in np.linspace(160, 161, 150):
         model = inma.INMA(BETA, inma.Poisson(mean))
         recipe = recipes.with_tables(recipes.prepare(model), model, KEY)
-    held = sum(getattr(x, "nbytes", 0) for x in jax.tree.leaves(list(kept.CACHE.values())))
+    held = sum(getattr(x, "nbytes", 0) for x in jax.tree.leaves(list(kept.cache().values())))
     assert 150 * recipe.tables.entries.nbytes > kept.MOST_BYTES >= held > kept.MOST_BYTES / 2
 
 

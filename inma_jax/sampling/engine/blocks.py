@@ -43,10 +43,10 @@ def in_blocks(
     canvas = (*box.shape[:2], counts[2] * block[2])
 
     def write(index: Array, out: Array) -> Array:
-        offset = []
-        for count, part, whole in reversed(list(zip(counts, block, canvas, strict=True))):
+        offset: list[Array] = []
+        for count, step, whole in reversed(list(zip(counts, block, canvas, strict=True))):
             index, place = lax.div(index, jnp.int32(count)), lax.rem(index, jnp.int32(count))
-            offset.insert(0, lax.min(place * part, jnp.int32(whole - part)))
+            offset.insert(0, lax.min(place * step, jnp.int32(whole - step)))
         part = draw(Cells(box.seed, box.start + jnp.stack(offset), block)).astype(dtype)
         return lax.dynamic_update_slice(out, part, offset, allow_negative_indices=False)
 

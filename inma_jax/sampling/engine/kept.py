@@ -5,7 +5,6 @@ import threading
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
-import cachetools
 import jax
 import numpy as np
 
@@ -20,13 +19,32 @@ def _size(value: Any) -> int:
     return max(sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(value)), _LEAST_BYTES)
 
 
-CACHE: cachetools.LRUCache[Hashable, Any] = cachetools.LRUCache(MOST_BYTES, _size)
 _LOCK = threading.Lock()
+
+
+@functools.cache
+def cache() -> Any:
+    import cachetools
+
+    return cachetools.LRUCache(MOST_BYTES, _size)
 
 
 def kept(function: Callable[..., Result]) -> Callable[..., Result]:
     """`function` of a model and of hashable values, which runs once while its result is in use."""
-    return cachetools.cached(CACHE, functools.partial(_key, function), _LOCK)(function)
+
+    @functools.wraps(function)
+    def remembering(*arguments: Any) -> Result:
+        key = _key(function, *arguments)
+        with _LOCK:
+            result = cache().get(key)
+        if result is None:
+            result = function(*arguments)
+            if _size(result) <= MOST_BYTES:
+                with _LOCK:
+                    cache()[key] = result
+        return result
+
+    return remembering
 
 
 def _key(function: Callable[..., Any], model: Any, *rest: Hashable) -> Hashable:

@@ -19,7 +19,7 @@ MOST_ATTEMPTS = 128
 _LEAST_LANES = 256
 
 Attempt = Callable[[Array, Array, Array], tuple[Array, Array, Array]]
-"""From cells, their attempts so far and a number carried over: values, acceptance, the next carry."""
+"""From cells, their attempts so far and a carry: values, whether accepted, and the next carry."""
 
 
 def until_accepted(attempt: Attempt, size: int) -> Array:

@@ -29,11 +29,11 @@ _QUICK_PIECE, _SLOW_PIECE = 2**18, 2**17
 def draw_counts(shape: Shape, recipe: Recipe, model: Model, seed: Array, start: Any) -> Any:
     """What `draw_box` gives, but as a NumPy array where the host has put it together."""
     is_placed = not isinstance(start, np.ndarray) or not jax.sharding.get_abstract_mesh().empty
-    if is_placed or is_traced((model, seed)) or seed.committed or seed.device.platform != "cpu":
+    if is_placed or is_traced((model, seed)) or not _is_loose_on_a_cpu(seed):
         return draw_box(shape, recipe, model, seed, start)
     counts, piece = aligned(shape, np.int32), _piece_shape(shape, recipe, model)
     corners = list(itertools.product(range(0, shape[0], piece[0]), range(0, shape[1], piece[1])))
-    x64, device = jax.config.jax_enable_x64, jax.default_device.value
+    x64, device = jax.enable_x64.value, jax.default_device.value
 
     def draw(corner: tuple[int, int]) -> None:
         part = counts[corner[0] :, corner[1] :][: piece[0], : piece[1]]
@@ -45,6 +45,7 @@ def draw_counts(shape: Shape, recipe: Recipe, model: Model, seed: Array, start: 
     if len(corners) == 1:
         draw(corners[0])
         return counts
+    recipe = jax.device_put(recipe)
     # The extra thread keeps the cores busy while another waits for its turn in Python.
     threads = ThreadPoolExecutor(_cores() + 1)
     try:
@@ -52,6 +53,10 @@ def draw_counts(shape: Shape, recipe: Recipe, model: Model, seed: Array, start: 
     finally:
         threads.shutdown(cancel_futures=True)
     return counts
+
+
+def _is_loose_on_a_cpu(seed: Array) -> bool:
+    return not seed.committed and all(device.platform == "cpu" for device in seed.devices())
 
 
 def _piece_shape(shape: Shape, recipe: Recipe, model: Model) -> Shape:

@@ -75,7 +75,7 @@ def _draw_batch(
     def using(method: Method, plan: Plan, model: Any, seeds: Array, starts: Array) -> Array:
         source = source_for(model, plan, method)
         draw = functools.partial(draw_by, method, source, plan, model, burn_in)
-        return _mapped(lambda *place: draw(Cells(*place, shape)))(seeds, starts)
+        return _mapped(lambda seed, start: draw(Cells(seed, start, shape)))(seeds, starts)
 
     def add_model(turn: Array, fields: Array) -> Array:
         member = jax.tree.map(lambda x: x[order[turn]], (models, seeds, starts))
@@ -130,7 +130,8 @@ def _draw_group(shape: Any, models: INMA, entries: Array, *of_each: Array) -> Ar
     def one_model(layout: Array, certain: Array, seeds: Array, starts: Array) -> Array:
         tables = JointTables(entries, layout, certain)
         draw = joint_sampler(tables, models.thinning, models.order, trips)
-        return _mapped(lambda *place: in_blocks(draw, Cells(*place, shape), block))(seeds, starts)
+        boxes = _mapped(lambda seed, start: in_blocks(draw, Cells(seed, start, shape), block))
+        return boxes(seeds, starts)
 
     return _mapped(one_model)(*of_each)
 

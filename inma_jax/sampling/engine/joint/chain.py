@@ -70,12 +70,17 @@ class Chain(NamedTuple):
             pmf,
             top,
             stages.used.astype(jnp.int32) + 1,
-            *(_powers(p, np.arange(COUNTS)) * (1 / FACTORIALS)[None] for p in (rarer, 1 - rarer)),
+            _over_factorials(rarer),
+            _over_factorials(1 - rarer),
             rates > 0.5,
             jnp.minimum(widths, top + 1),
             jnp.append(certain[0], stages.targets),
             jnp.append(certain[1:], jnp.int32(-1)),
         )
+
+
+def _over_factorials(bases: Array) -> Array:
+    return _powers(bases, np.arange(COUNTS)) * (1 / FACTORIALS)[None]
 
 
 def _powers(bases: Array, exponents: np.ndarray) -> Array:

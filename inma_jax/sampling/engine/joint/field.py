@@ -11,7 +11,7 @@ from inma_jax._core import loops
 from inma_jax.model.couplings import Coupling
 from inma_jax.sampling.engine.alias import column_mask, fetch, keeps_column
 from inma_jax.sampling.engine.joint.layout import PACKED_BITS, SLOTS, JointTables, Pass
-from inma_jax.sampling.engine.words import Cells, cell_words, own_kernel
+from inma_jax.sampling.engine.words import WORDS_PER_COUNTER, Cells, cell_words, own_kernel
 
 
 class Trips(NamedTuple):
@@ -44,21 +44,22 @@ def joint_sampler(
             seen = lax.dynamic_slice(values, (offset,), (size,), allow_negative_indices=False)
             return jnp.where(position >= 0, seen, 0)
 
-        def add_pass(number: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def add_pass(number: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
             field, innovations, pool = state
             this = Pass.read(lax.dynamic_index_in_dim(tables.layout, number, 0, False))
             words = cell_words(cells, number, margin)
-            packed = _look_up(tables.entries, this, pool, words)
+            packed = _look_up(tables.entries, this, innovations if pool is None else pool, words)
             innovations = jnp.where(number == 0, _unpack(packed, this, 0), innovations)
             for slot in range(SLOTS):
                 field += _unpack(seen_from(this.positions[slot], packed), this, slot)
-                left = coupling.next_pool(pool, _unpack(packed, this, slot))
-                pool = jnp.where(slot < this.length, left, pool)
-                pool = jnp.where(number + slot == 0, innovations, pool)
+                if pool is not None:
+                    left = coupling.next_pool(pool, _unpack(packed, this, slot))
+                    pool = jnp.where(slot < this.length, left, pool)
+                    pool = jnp.where(number + slot == 0, innovations, pool)
             return field, innovations, pool
 
-        sites = jnp.zeros(size + margin + -margin % 4, jnp.uint16)
-        start: tuple[Array, ...] = sites[:size], sites, sites
+        sites = jnp.zeros(size + margin + -margin % WORDS_PER_COUNTER, jnp.uint16)
+        start: tuple[Any, ...] = sites[:size], sites, None if coupling.keeps_pool else sites
         field, innovations, _ = loops.fori_loop(0, trips.passes, add_pass, start)
         field = loops.fori_loop(
             0, trips.certain, lambda i, x: x + seen_from(tables.certain[i], innovations), field

@@ -40,7 +40,7 @@ class Pass(NamedTuple):
 
     @classmethod
     def read(cls, layout: Any) -> "Pass":
-        return cls(*(layout[..., i] for i in range(6)), layout[..., 6:])
+        return cls._make([*(layout[..., i] for i in range(6)), layout[..., 6:]])
 
 
 class JointTables(NamedTuple):

@@ -21,7 +21,7 @@ _ALIGNMENT = 64
 
 def build_on_host(chain: Chain, coupling: Coupling) -> JointTables:
     layout = lay_out(chain)
-    passes = [Pass(*row[:6], None) for row in layout.tolist() if row[2]]
+    passes = [Pass._make([*row[:6], row[6:]]) for row in layout.tolist() if row[2]]
     sizes = [each.rows << each.bits for each in passes]
     bounds = np.cumsum([0, *sizes]).tolist()
     weights, packed = np.zeros(bounds[-1]), np.zeros(bounds[-1], np.uint32)

@@ -85,7 +85,8 @@ def _outcomes(
     following = first_above(starts.ravel()[1:], index, line, steps, steps) - line
     start = jnp.minimum(jnp.where(leads, following, index >> this.bits), top)
     before = jnp.where(leads, fetch(starts.ravel(), line + start), start << this.bits)
-    rest, digits = index - before, []
+    rest = index - before
+    digits: list[Array] = []
     for slot in reversed(range(SLOTS)):
         radix = jnp.where(slot < this.length, take(chains.widths.ravel(), stages[slot]), 1)
         radix = jnp.where(leads, jnp.minimum(radix, start + 1), radix)
