@@ -44,7 +44,8 @@ def is_small(shape: tuple[int, ...], arguments: Namespace) -> bool:
         method in _LIGHT_METHODS
         and cells <= _MOST_CELLS
         and work <= _MOST_WORK
-        and max(given.get("replicates", 0), given.get("permutations", 0)) <= _MOST_REPLICATES
+        and given.get("replicates", 0) <= _MOST_REPLICATES
+        and "permutations" not in given
     )
 
 
