@@ -5,6 +5,7 @@ the fit's own program again for each refit, and to compile the other programs si
 """
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
@@ -101,7 +102,7 @@ def _suits_single_refits(outcome: Outcome, replicates: int) -> bool:
         jax.default_backend() == "cpu"
         and outcome.problem.estimator.name in _WITHOUT_DRAWS
         and replicates <= _MOST_SINGLE_REFITS
-        and replicates * np.prod(outcome.shape) <= _MOST_HELD_CELLS
+        and replicates * math.prod(outcome.shape) <= _MOST_HELD_CELLS
     )
 
 

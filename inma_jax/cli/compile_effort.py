@@ -12,6 +12,7 @@ from typing import Any
 
 _LEVEL, _SPLITS = "xla_backend_optimization_level", "xla_cpu_parallel_codegen_split_count"
 _FIRST_WITHOUT_OLD_EMITTERS, _FIRST_UNKNOWN = (0, 11), (0, 13)
+_GPU_DRIVERS = ("/dev/nvidiactl", "/dev/dxg", "/dev/kfd")
 
 _MOST_CELLS, _MOST_REPLICATES, _MOST_WORK = 5_000, 1_000, 500_000
 _LIGHT_METHODS = ("yulewalker", "whittle")
@@ -21,7 +22,8 @@ _state = {"may_lower": False, "lowered": False}
 
 def allow_lowering() -> None:
     """Call this only where the process is the command's own, and JAX has not started."""
-    on_cpu = os.environ.get("JAX_PLATFORMS") == "cpu" or not importlib.util.find_spec("jax_plugins")
+    has_gpu = importlib.util.find_spec("jax_plugins") and any(map(os.path.exists, _GPU_DRIVERS))
+    on_cpu = os.environ.get("JAX_PLATFORMS") == "cpu" or not has_gpu
     _state["may_lower"] = on_cpu and "XLA_FLAGS" not in os.environ
 
 
@@ -29,9 +31,10 @@ def suit(shape: tuple[int, ...], arguments: Namespace) -> None:
     """Compile quickly if the work on a grid of this shape is small. Call it before computing."""
     import jax
 
-    if _state["may_lower"] and is_small(shape, arguments):
-        flags = quick_flags(jax.__version_info__)
-        os.environ["XLA_FLAGS"], _state["lowered"] = " ".join(flags), bool(flags)
+    flags = quick_flags(jax.__version_info__)
+    if _state["may_lower"] and flags and is_small(shape, arguments):
+        os.environ["XLA_FLAGS"], _state["lowered"] = " ".join(flags), True
+    _state["may_lower"] = False
 
 
 def is_small(shape: tuple[int, ...], arguments: Namespace) -> bool:

@@ -59,7 +59,8 @@ def as_grid(x: Any, *, counts: bool, place: bool = True) -> Grid:
 
 
 def _is_in_host_memory(x: Any) -> bool:
-    return isinstance(x, Array) and not x.committed and x.device.platform == "cpu"
+    free = isinstance(x, Array) and not x.committed
+    return free and all(device.platform == "cpu" for device in x.devices())
 
 
 def as_relative_grid(x: Any) -> Grid:

@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 import inma_jax as inma
+from inma_jax.fitting.selection import stationary
 
 KEY = jax.random.key(6)
 
@@ -91,3 +92,26 @@ def test_orders_with_a_lag_that_has_no_pairs_are_left_out():
     selection = inma.select(KEY, x, innovations=inma.Poisson)
     assert {c.order for c in selection.candidates} == set(np.ndindex(3, 2))
     assert selection.model.order == (1, 0)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::inma_jax.FitWarning")
+def test_three_laws_share_one_search_and_each_gets_its_own_fit():
+    rng = np.random.default_rng(1)
+    births = rng.negative_binomial(2, 0.5, (14, 20))
+    x = births[:, 1:] + rng.binomial(births[:, :-1], 0.5)
+    laws, before = (
+        (inma.Poisson, inma.NegativeBinomial, inma.ZeroInflatedPoisson),
+        stationary._search._cache_size(),
+    )
+    selection = inma.select(KEY, x, (0, 1), innovations=laws)
+    assert stationary._search._cache_size() == before + 1
+    ranked = {c.innovations: c for c in selection.candidates if c.order == (0, 1)}
+    for law in laws:
+        own = inma.fit(x, (0, 1), method="whittle", innovations=law)
+        assert ranked[law].status == own.status
+        assert type(ranked[law].model.innovations) is law
+        for found, expected in zip(
+            *map(jax.tree.leaves, (ranked[law].model, own.model)), strict=True
+        ):
+            np.testing.assert_allclose(found, expected, rtol=1e-3)

@@ -119,7 +119,8 @@ def _search(
     sums = lag_sums(grid, half_plane(*family.window.order))
     # Each squared sample correlation is too large by about pairs / cells².
     squares = jnp.sum((sums.products / sums.squares) ** 2 - sums.pairs / sums.cells**2)
-    return *lax.map(search, (allowed, turned)), 1 + 2 * jnp.maximum(squares, 0)
+    fields, statuses, spectra = lax.map(search, (allowed, turned))
+    return fields, statuses, spectra, 1 + 2 * jnp.maximum(squares, 0)
 
 
 @jax.jit(static_argnums=(0, 1))
