@@ -12,12 +12,10 @@ import tempfile
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from measuring import in_own_process, machine, peak_mib, print_table, seconds, warm_times
 
 import inma_jax as inma
-from inma_jax.sampling.engine.words import Cells, cell_words
 
 SHAPE = (50, 50)
 ORDER_1 = np.array([[1, 0.383], [0.383, 0.783]])
@@ -49,6 +47,8 @@ WORKLOADS = {
     "zero-inflated (5, 0.4)": (ORDER_1, ("ZeroInflatedPoisson", 5, 0.4), "Independence", 1000),
     "spread": (ORDER_1 / 2.6, ("NegativeBinomial", 5, 2), "Spread", 1000),
     "nested": (WIDE, ("Poisson", 2), "Nested", 400),
+    "3×3 window, mean 0.2": (WIDE, ("Poisson", 0.2), "Independence", 1000),
+    "3×3 window, mean 2": (WIDE, ("Poisson", 2), "Independence", 400),
     "A inside jit": (ORDER_1, ("Poisson", 2), "Independence", 1000),
     "vmap over 100 means": (ORDER_1, ("Poisson", None), "Independence", 1000),
     "mean 10,000": (ORDER_1, ("Poisson", 1e4), "Independence", 400),
@@ -90,28 +90,10 @@ def simulation(name):
         runs["Numba"] = lambda: peers.numba_fields(beta, mean, *SHAPE, replicates)
         runs["jax.random"] = lambda: peers.plain_jax_fields(key, fixed_beta, mean, SHAPE, FEW)
     require_same_law({peer: run() for peer, run in runs.items()})
-    runs["floor"] = floor(1 + int(np.sum((beta > 0) & (beta < 1))), replicates)
-    runs["floor"]()
     times = warm_times(runs, rounds=2 if cells > 10**7 else 5)
     if "jax.random" in times:
         times["jax.random"] *= replicates / FEW
     return result | {"ns": {peer: 1e9 * time / cells for peer, time in times.items()}}
-
-
-def floor(words, replicates):
-    """The generator's words for each cell, added up and written out."""
-
-    @jax.jit
-    def run(seed):
-        cells = Cells(seed, jnp.zeros(3, jnp.int32), (50, 25, 100))
-
-        def block(first):
-            start = jnp.zeros(50 * 2500, jnp.uint32)
-            return jax.lax.fori_loop(0, words, lambda i, x: x + cell_words(cells, first + i), start)
-
-        return jax.lax.map(block, jnp.arange(replicates // 50) * words)
-
-    return lambda: run(np.array([1, 2], np.uint32))
 
 
 def require_same_law(fields):
@@ -178,6 +160,28 @@ def command():
         return {"cold": cold, "note": "`import jax, optax`"} | warm_times(runs, rounds=5)
 
 
+def sweep():
+    """Each model is used once, so its tables are built for four small fields."""
+    key, rng, shape = jax.random.key(0), np.random.default_rng(0), (12, 15)
+
+    def each_of(draw):
+        return lambda: [draw(mean) for mean in rng.uniform(0.1, 10, 200)]
+
+    def ours(mean):
+        return inma.simulate(key, inma.INMA(ORDER_1, inma.Poisson(mean)), shape, 4)
+
+    result = {"cold": seconds(each_of(ours)), "peak": peak_mib()}
+
+    import peers
+
+    def peer(mean):
+        return peers.numpy_fields(rng, ORDER_1, IN_NUMPY["Poisson"](mean), "Independence", shape, 4)
+
+    return (
+        result | warm_times({"ours": each_of(ours), "peer": each_of(peer)}, 5) | {"note": "NumPy"}
+    )
+
+
 def streamed():
     model, key = inma.INMA(ORDER_1, inma.Poisson(2.0)), jax.random.key(0)
     time = seconds(lambda: inma.monte_carlo(key, model, SHAPE, lambda _, x: x.max(), 400_000))
@@ -196,6 +200,7 @@ JOBS = {
     "Yule–Walker, 10,000 fields of 20×20": yule_walker,
     "bootstrap of the yeast, 2,000 refits": bootstrap,
     "inma fit yeast": command,
+    "a sweep of 200 new models, 4 fields of 12×15 each": sweep,
     "monte_carlo, 1e9 cells": streamed,
     "one field of 30,000×30,000 to a file": tiled,
 }
@@ -205,7 +210,7 @@ def simulation_row(name, result):
     ns = result["ns"]
     ratios = (ratio(ns.get(peer), ns["ours"]) for peer in ("NumPy", "Numba", "jax.random"))
     first = f"{result['cold']:.1f}", f"{result['peak']:.0f}"
-    return name, *first, f"{ns['ours']:.1f}", f"{ns['floor']:.1f}", *ratios
+    return name, *first, f"{ns['ours']:.1f}", *ratios
 
 
 def job_row(name, result):
@@ -234,7 +239,6 @@ def draw_plot(results, path):
     ax = figure.add_subplot(xscale="log", xlabel="nanoseconds a cell, warm (less is faster)")
     styles = {
         "ours": ("o", "#0072B2"),
-        "floor": ("|", "#000000"),
         "NumPy": ("s", "#D55E00"),
         "Numba": ("^", "#009E73"),
         "jax.random": ("D", "#CC79A7"),
@@ -245,7 +249,7 @@ def draw_plot(results, path):
         ax.plot(times, list(results), marker, color=colour, label=label)
     ax.invert_yaxis()
     ax.grid(color="0.92")
-    figure.legend(loc="outside upper center", ncols=5, frameon=False)
+    figure.legend(loc="outside upper center", ncols=4, frameon=False)
     figure.savefig(path, dpi=100)
 
 
@@ -267,7 +271,7 @@ def main():
 
     print(machine())
     if results := measured(WORKLOADS):
-        header = ["workload", "cold s", "peak MiB", "warm ns a cell", "floor"]
+        header = ["workload", "cold s", "peak MiB", "warm ns a cell"]
         header += ["over NumPy", "over Numba", "over jax.random"]
         print_table(header, [simulation_row(*item) for item in results.items()])
         if options.plot:

@@ -25,7 +25,7 @@ from inma_jax.sampling.simulation import as_replicates, require_room, shape_for
 
 Statistic = Callable[[Array, Array], Any]
 
-_BLOCKS_A_CHUNK = 8
+_BLOCKS_A_CHUNK = 4
 _LARGEST_CHUNK = _LARGEST_WORKSPACE = 2**26
 
 
@@ -115,8 +115,11 @@ def stream(
     parts = []
     with progress_bar(len(starts) * each * devices * processes, "fields", progress) as advance:
         for start in starts:
-            parts.append(jax.tree.map(_to_host, chunk(start)))
+            parts.append(chunk(start))
+            # Fetching the one before lets this chunk's statistic run while the next is drawn.
+            parts[-2:-1] = jax.tree.map(_to_host, parts[-2:-1])
             advance(each * devices * processes)
+    parts[-1] = jax.tree.map(_to_host, parts[-1])
     results = jax.tree.map(lambda *xs: _join(xs)[:share], *parts)
     parts.clear()
     if processes > 1:

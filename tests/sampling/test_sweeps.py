@@ -5,18 +5,23 @@ import numpy as np
 
 import inma_jax as inma
 from inma_jax.sampling.engine import kept, pieces, recipes
-from inma_jax.sampling.engine.boxes import draw_box
 
+COMPILING = "/jax/core/compile/backend_compile_duration"
 KEY = jax.random.key(7)
 BETA = np.array([[1.0, 0.35, 0.0], [0.6, 0.15, 0.8]])
 
 
 def test_neither_new_values_nor_a_new_number_of_replicates_compile():
     inma.simulate(KEY, inma.INMA(BETA, inma.Poisson(1.7)), (45, 70))
-    before = draw_box._cache_size()
+    events = []
+    listener = lambda event, *_, **__: events.append(event)  # noqa: E731
+    jax.monitoring.register_event_duration_secs_listener(listener)
     for scale, mean, replicates in [(0.0, 0.5, 2), (1.0, 10.0, 333), (0.3, 25.0, 7)]:
         inma.simulate(KEY, inma.INMA(BETA * scale, inma.Poisson(mean)), (45, 70), replicates)
-    assert draw_box._cache_size() == before
+    in_the_sweep = events.count(COMPILING)
+    jax.jit(lambda x: x + 1)(1)
+    jax.monitoring.unregister_event_duration_listener(listener)
+    assert (in_the_sweep, events.count(COMPILING)) == (0, 1)
 
 
 def test_tables_are_built_once_for_equal_models_and_anew_for_any_other(monkeypatch):

@@ -36,7 +36,9 @@ class Recipe:
 @standard_promotion
 def prepare(model: Model, burn_in: Any = None) -> Recipe:
     """Check the model, and choose its method."""
-    check_model(model)
+    # The plan checks a plain model's ranges too, and is kept.
+    if not isinstance(model, INMA) or is_traced(model):
+        check_model(model)
     if model.batch_shape:
         raise ValueError(
             f"model is a batch of shape {model.batch_shape}; use jax.vmap to simulate each member"
@@ -50,6 +52,7 @@ def prepare(model: Model, burn_in: Any = None) -> Recipe:
     plan = _plan_on_host(field)[0]
     method = Method(int(plan.method))
     if method == Method.NONE:
+        check_model(model)
         raise ValueError(f"counts could overflow int32 (2,147,483,647) under {field!r}")
     if method == Method.REJECTION and type(field.innovations).draw is Innovations.draw:
         raise ValueError(
@@ -66,15 +69,14 @@ def with_tables(recipe: Recipe, model: Model, seed: Array) -> Recipe:
     # In a trace or under a mesh, an array on a device would not be free to go where it is used.
     on_host = is_traced(seed) or not jax.sharding.get_abstract_mesh().empty
     if recipe.method == Method.TABLE and is_joint(field):
-        tables, trips = _joint_on_host(field)
-        if on_host:
-            tables = trimmed(tables)
-        elif jax.default_backend() != "cpu":
-            tables = _joint_on_device(field, device)
+        tables = _joint_on_host(field)
         # An accelerator would wait for the host at each turn of a loop of unknown length. On a
         # CPU such a loop costs nothing, and lets one program serve a whole sweep.
-        is_fixed = on_host or jax.default_backend() != "cpu"
-        return Recipe(None, recipe.method, None, tables, trips if is_fixed else None)
+        if not on_host and jax.default_backend() == "cpu":
+            return Recipe(None, recipe.method, None, tables)
+        trips = Trips(*map(int, Trips.of(tables)))
+        tables = trimmed(tables) if on_host else _joint_on_device(field, device)
+        return Recipe(None, recipe.method, None, tables, trips)
     if on_host or recipe.method in (None, Method.REJECTION):
         return recipe
     return dataclasses.replace(recipe, tables=_source_on_device(field, recipe.method, device))
@@ -96,17 +98,16 @@ def _plan_on_host(field: INMA | INAR) -> tuple[Plan, Chain | None]:
 
 
 @kept
-def _joint_on_host(field: INMA) -> tuple[JointTables, Trips]:
+def _joint_on_host(field: INMA) -> JointTables:
     chain = _plan_on_host(field)[1]
     assert chain is not None
-    tables = build_on_host(chain, field.thinning)
-    return tables, Trips(*map(int, Trips.of(tables)))
+    return build_on_host(chain, field.thinning)
 
 
 @kept
 def _joint_on_device(field: INMA, _: Any) -> JointTables:
     with concretely():
-        return jax.device_put(_joint_on_host(field)[0])
+        return jax.device_put(_joint_on_host(field))
 
 
 _compiled_source = jax.jit(source_for, static_argnums=2)
