@@ -1,5 +1,6 @@
 """Whether a fitted model suits its data."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -15,14 +16,18 @@ from inma_jax.checking.marginal_checks import pearson_residuals, pit_histogram
 from inma_jax.checking.measures import Measures, checked_lags, measure, model_acf
 from inma_jax.checking.refits import simulate_refits
 from inma_jax.data.grids import Grid, as_pooled_grids
+from inma_jax.fitting.batches import fit_grids
 from inma_jax.fitting.cell_classes import counts_and_laws
 from inma_jax.fitting.estimation import Outcome
+from inma_jax.fitting.estimators.whittle import Whittle
+from inma_jax.fitting.optimise.controls import Controls
 from inma_jax.fitting.results import Fit, outcome_of, require_fitted
 from inma_jax.fitting.status import FitWarning
 from inma_jax.model.lags import as_static_lags
 
 _TIE, _ROUNDED_SCORE = 1e-4, 2e-5
 _FINEST_LEVEL = 2000
+_OTHER_DATA = "x must be the data of this fit, but its moments or missing cells differ; fit x first"
 FEWEST_REPLICATES = 199
 """With fewer, a two-sided p-value could not reach 1%."""
 LARGEST_CHECKED_COUNT = 2**20
@@ -42,7 +47,8 @@ def diagnose(
     """Check a fit against the data `x` that it came from. A trend across the grid warns.
 
     Each simulated data set is refitted, so the p-values allow for the estimation. Other data
-    than the fit's are refused, or give NaN p-values if they are traced.
+    than the fit's are refused, or give NaN p-values if they are traced. For the method
+    "likelihood", which takes seconds a fit, the same model is checked as Whittle's method fits it.
 
     Args:
         lag: the neighbour that the residuals condition on; by default (0, 1), or (1, 0) for
@@ -53,7 +59,9 @@ def diagnose(
     >>> inma.diagnose(jax.random.key(0), inma.fit(x, origin=(1, 0)), x).verdict
     'The model is in doubt: the check of zeros rejects it at the 5% level, and none at 1%.'
     """
-    result, _ = diagnosis_and_refits(key, fit, x, replicates, lag, max_count, progress)
+    checked = quick_twin(fit, x)
+    result, _ = diagnosis_and_refits(key, checked, x, replicates, lag, max_count, progress)
+    result = dataclasses.replace(result, _fit=fit)
     if not is_traced(result):
         if failed := int(result.failed):
             text = f"{failed} of {replicates} refits failed, and are not in the p-values"
@@ -62,6 +70,19 @@ def diagnose(
             text = next(finding for finding in result.findings if "trend" in finding)
             warn(text, FitWarning)
     return result
+
+
+def quick_twin(fit: Fit, x: Any) -> Fit:
+    """`fit`, or Whittle's fit of the same model in place of one that runs a Markov chain."""
+    outcome, grid = require_fitted(fit, "diagnose"), as_pooled_grids(x, pool=True)
+    if not outcome.problem.estimator.is_sampled or grid.values.shape != outcome.shape:
+        return fit
+    twin = fit_grids(outcome.problem._replace(estimator=Whittle(), controls=Controls()), grid)
+    moments = (jax.tree.leaves(each.moments) for each in (outcome, outcome_of(twin)))
+    pairs = zip(*moments, strict=True)
+    if not (is_traced(twin) or all(np.allclose(*pair, 1e-3, 1e-4) for pair in pairs)):
+        raise ValueError(_OTHER_DATA)
+    return twin
 
 
 def diagnosis_and_refits(
@@ -85,9 +106,7 @@ def diagnosis_and_refits(
     replicates = as_int("replicates", replicates, minimum=FEWEST_REPLICATES)
     seen, same = measure_data(outcome, grid)
     if not is_traced(same) and not same:
-        raise ValueError(
-            "x must be the data of this fit, but its moments or missing cells differ; fit x first"
-        )
+        raise ValueError(_OTHER_DATA)
     refits, simulated = simulate_refits(key, outcome, replicates, progress, measure)
     return compared(fit, grid, seen, simulated, lag, max_count), refits
 

@@ -13,10 +13,10 @@ from jax.scipy.special import ndtr, ndtri
 from inma_jax._core.caution import warn
 from inma_jax._core.checks import as_int, is_traced
 from inma_jax._core.contexts import any_sharding, standard_promotion
-from inma_jax.checking.parameters import Parameters, parameters_of
 from inma_jax.checking.refits import simulate_refits
 from inma_jax.fitting.estimation import Outcome
 from inma_jax.fitting.family.free_window import named_coefficients
+from inma_jax.fitting.parameters import Parameters, ceilings_of, parameters_of
 from inma_jax.fitting.results import (
     Fit,
     doubts_about,
@@ -133,7 +133,7 @@ def _with_rivals(field: INMA, rivals: Rivals, lower: Parameters, upper: Paramete
     estimate, unravel = ravel_pytree(parameters_of(field))
     others = jax.vmap(lambda model: ravel_pytree(parameters_of(model))[0])(rivals.models)
     shifts = jnp.where(rivals.counts[:, None], others - estimate[None], 0)
-    low, high, ceiling = (ravel_pytree(x)[0] for x in (lower, upper, _ceilings(field)))
+    low, high, ceiling = (ravel_pytree(x)[0] for x in (lower, upper, ceilings_of(field)))
     return (
         unravel(jnp.maximum(low + shifts.min(axis=0, initial=0), 0)),
         unravel(jnp.minimum(high + shifts.max(axis=0, initial=0), ceiling)),
@@ -152,14 +152,6 @@ def _percentiles(estimate: Array, draws: Array, count: Array, z: Array) -> tuple
     ranks = jnp.clip(jnp.round(ndtr(scores) * (count + 1)) - 1, 0, count - 1)
     lower, upper = jnp.take_along_axis(jnp.sort(draws, axis=0), ranks.astype(np.int32), axis=0)
     return lower, upper
-
-
-def _ceilings(model: INMA) -> Parameters:
-    """1 for a probability, and infinity for any other parameter."""
-    shares = {r.name for r in model.innovations.requirements() if r.allowed == "in [0, 1]"}
-    law = vars(parameters_of(model).innovations)
-    tops = {name: jnp.full_like(x, 1 if name in shares else np.inf) for name, x in law.items()}
-    return Parameters(beta=jnp.ones_like(model.beta), innovations=Parameters(**tops))
 
 
 def _with_score_interval(

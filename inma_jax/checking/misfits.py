@@ -83,8 +83,11 @@ def _trend(outcome: Outcome, seen: Measures, opening: str) -> Remark:
 
 
 def _by_second_moments(outcome: Outcome, advice: Advice) -> Advice:
-    """The pairwise method takes no trend and no smooth window."""
-    if not isinstance(outcome.problem.estimator, Pairwise):
+    """The pairwise method takes no trend, and neither it nor the likelihood a smooth window."""
+    estimator = outcome.problem.estimator
+    if not (
+        isinstance(estimator, Pairwise) or (estimator.is_sampled and "window" in advice.options)
+    ):
         return advice
     return Advice(f"{advice.words} Use Whittle's method.", advice.options | {"method": "whittle"})
 

@@ -9,7 +9,6 @@ import numpy as np
 from inma_jax.checking.diagnosis import LEVEL, Diagnosis, is_significant
 from inma_jax.checking.intervals import Bootstrap
 from inma_jax.checking.measures import acfs, checked_lags
-from inma_jax.checking.parameters import parameters_of
 from inma_jax.cli.output import Output, decimals, prose, table
 from inma_jax.data.grids import as_pooled_grids
 from inma_jax.dependence import dependence_test
@@ -18,6 +17,7 @@ from inma_jax.fitting.estimation import Outcome
 from inma_jax.fitting.family.free_window import coefficient_name
 from inma_jax.fitting.family.smooth_window import DecayingWindow
 from inma_jax.fitting.family.window import Window
+from inma_jax.fitting.parameters import parameters_of
 from inma_jax.fitting.results import Fit, outcome_of, remarks_on, tried_by
 from inma_jax.fitting.status import Status, succeeded
 from inma_jax.io.model_files import model_record
@@ -25,6 +25,12 @@ from inma_jax.model.fields import Thinned
 from inma_jax.model.lags import half_plane
 
 _POISSON_LIMIT = 2e-6
+_SUMMARIES = {
+    "standard_error": "std. error",
+    "lower": "95% from",
+    "upper": "to",
+    "monte_carlo_error": "MC error",
+}
 _SCALES = ("scale down", "scale across")
 
 
@@ -60,12 +66,11 @@ def add_fit(
     output.data.update(effects=fit.effects, window=fit.window)
     estimates = parameters_of(jax.device_get(field))
     header, columns = ["", "estimate"], [_named(outcome, estimates, fit.window)]
-    if boot is not None:
-        header += ["std. error", "95% from", "to"]
-        for name in ("standard_error", "lower", "upper"):
-            summary = getattr(boot, name)
-            columns.append(_named(outcome, summary, summary.window))
-            output.data[name] = vars(summary) | {"innovations": vars(summary.innovations)}
+    summaries = _summaries(fit, boot)
+    for (name, heading), summary in zip(_SUMMARIES.items(), summaries, strict=False):
+        header.append(heading)
+        columns.append(_named(outcome, summary, summary.window))
+        output.data[name] = vars(summary) | {"innovations": vars(summary.innovations)}
     for name in field.innovations.unbounded_parameters:
         if columns[0][f"innovation 1/{name}"] * estimates.innovations.mean <= _POISSON_LIMIT:
             columns[0][f"innovation {name}"] = np.inf
@@ -76,8 +81,8 @@ def add_fit(
     else:
         kind, estimated = f"order {field.order}, origin {field.origin}", [*window.estimated().flat]
     for row, is_estimated in zip(rows, estimated, strict=False):
-        if boot is not None and not is_estimated:
-            row[2:] = ["fixed", "", ""]
+        if summaries and not is_estimated:
+            row[2:] = ["fixed", *[""] * (len(summaries) - 1)]
     output.add(
         f"Model: {kind}, {type(field.innovations).__name__} innovations, "
         f"{type(field.thinning).__name__} coupling",
@@ -87,7 +92,20 @@ def add_fit(
         model=model_record(fit.model),
         alternatives=[model_record(other) for other in fit.alternatives],
     )
+    if (ratio := fit.over_half_turn) is not None:
+        text = (
+            "Errors and intervals come from the observed information. The Monte Carlo (MC) error "
+            f"is how far another --seed would move an estimate, after {fit.sweeps:,} sweeps."
+        )
+        output.add(prose(text), over_half_turn=ratio._asdict(), sweeps=fit.sweeps)
     output.add(prose(f"Status: {status.name}. {message}"))
+
+
+def _summaries(fit: Fit, boot: Bootstrap | None) -> tuple[Any, ...]:
+    """Those of `_SUMMARIES` that there are."""
+    if fit.standard_error is not None:
+        return fit.standard_error, *fit.intervals(), fit.monte_carlo_error
+    return () if boot is None else (boot.standard_error, boot.lower, boot.upper)
 
 
 def _add_effects(output: Output, fit: Fit) -> None:
@@ -160,14 +178,15 @@ def add_dependence(output: Output, p: float, fit: Fit) -> None:
 
 
 def add_checks(
-    output: Output, diagnosis: Diagnosis, findings: list[str], replicates: int, seed: int
+    output: Output, diagnosis: Diagnosis, findings: list[str], replicates: int, seed: int, fit: Fit
 ) -> None:
     p_values = {name: float(p) for name, p in diagnosis.p_values._asdict().items()}
     listed = ", ".join(f"{name} {decimals(p)}" for name, p in p_values.items())
     failed = int(diagnosis.failed)
     lost = f"{failed} of the refits failed and are left out, so the intervals may be too narrow."
+    what = "Intervals and checks" if fit.sweeps is None else "Checks, by Whittle's method,"
     output.add(
-        f"Intervals and checks come from {replicates} simulated grids (seed {seed}).",
+        f"{what} come from {replicates} simulated grids (seed {seed}).",
         f"P-values for a misfit: {listed}.",
         *[lost] * bool(failed),
         checks={"p_values": p_values, "findings": findings},

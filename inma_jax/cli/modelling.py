@@ -16,6 +16,7 @@ from inma_jax.data.grids import as_pooled_grids
 from inma_jax.fitting import grid_fits
 from inma_jax.fitting.advice import Tried
 from inma_jax.fitting.estimators import METHODS
+from inma_jax.fitting.likelihood_remarks import likelier_origin
 from inma_jax.fitting.results import Fit, after_trying, outcome_of
 from inma_jax.fitting.selection.choice import select
 from inma_jax.fitting.shortlists import USUAL_REACH, suited_corner, suited_reach
@@ -24,6 +25,7 @@ from inma_jax.io.formulas import Regressors
 from inma_jax.model.windows import BUILT_IN_WINDOWS, SmoothWindow
 
 _AUTO_TRENDS = (0, 1, 2)
+_IN_WORDS = {"gaussian": "the Gaussian likelihood", "likelihood": "maximum likelihood"}
 _ONE_WINDOW = ("order", "origin", "free")
 
 
@@ -32,10 +34,10 @@ def check_model_options(arguments: Namespace) -> None:
         chooser = "--auto" if arguments.auto else "--select"
         others = () if arguments.auto else ("window", "reach")
         inputs.refuse(arguments, (*_ONE_WINDOW, "fixed", *others), f"with {chooser}")
-        if arguments.auto and _method(arguments) == "pairwise":
+        if arguments.auto and (method := _method(arguments)) in ("pairwise", "likelihood"):
             raise ValueError(
-                "--method pairwise fits no trend or smooth window, so it does not apply with "
-                "--auto; use --select, or give --order"
+                f"--method {method} fits no {'trend or ' * (method == 'pairwise')}smooth window, "
+                "so it does not apply with --auto; use --select, or give --order"
             )
         return
     inputs.refuse(arguments, ("max_order",), "without --select or --auto")
@@ -60,7 +62,7 @@ def fit_as_asked(output: Output, key: jax.Array, data: Regressors, arguments: Na
         if choosing:
             fit = _selected(output, key, data.reading.grid, arguments, options)
         else:
-            fit = _fitted(output, data.reading.grid, arguments, options)
+            fit = _fitted(output, data.reading.grid, arguments, options | {"key": key})
     output.data["method"] = outcome_of(fit).problem.estimator.name
     return fit
 
@@ -94,21 +96,21 @@ def _fitted(output: Output, x: np.ndarray, arguments: Namespace, options: dict[s
         return fit
     order = as_pair("--order", arguments.order or np.minimum(np.subtract(x.shape, 1), 1))
     suited = suited_corner(as_pooled_grids(x, False), order)
-    a, b = arguments.origin or suited
-    fit = grid_fits.fit(x, order, origin=(a, b), free=arguments.free, **options)
+    fit = grid_fits.fit(x, order, origin=arguments.origin or "auto", free=arguments.free, **options)
+    a, b = outcome_of(fit).field.origin
     picked = (
-        f" The corner origin {suited} faces the diagonal with the larger correlation; --origin "
+        f" The corner origin {(a, b)} faces the diagonal with the larger correlation; --origin "
         "overrides this."
     )
     output.add(prose(_fitted_by(fit) + picked * (arguments.origin is None and all(order))))
     # The other corner is no advice where it faces the weaker diagonal.
-    return after_trying(fit, Tried(corners=((a == 0) == (b == 0)) == (suited == (0, 0))))
+    faces = ((a == 0) == (b == 0)) == (suited == (0, 0))
+    return after_trying(fit, Tried(corners=faces and not likelier_origin(outcome_of(fit))))
 
 
 def _fitted_by(fit: Fit) -> str:
     name = outcome_of(fit).problem.estimator.name
-    words = "the Gaussian likelihood" if name == "gaussian" else name.replace("_", "-").title()
-    return f"Fitted by {words}."
+    return f"Fitted by {_IN_WORDS.get(name, name.replace('_', '-').title())}."
 
 
 def _selected(

@@ -118,12 +118,12 @@ def add_choices(parser: argparse.ArgumentParser) -> None:
     add("--reach", type=one_or_pair, metavar="N", help="of that window, or one an axis (default 8)")
     add("--order", type=pair, metavar="Q1,Q2", help="a free window's shape less one (default 1,1)")
     add_family(group, default_origin="the corner that suits the diagonals")
-    add("--method", help="yule-walker (default), whittle, gaussian or pairwise")
+    add("--method", help="yule-walker (default), whittle, gaussian, pairwise or likelihood")
     add("--fixed", action="append", default=[], metavar="NAME=X", help="hold one, as in beta11=0")
     add("--free", action="append", default=[], metavar="NAME", help="estimate one, as in beta00")
     add("--select", **switch, help="choose among stationary models: orders, corners and laws")
     add("--max-order", type=pair, metavar="Q1,Q2", help="for --auto and --select (default 2,2)")
-    add("--max-steps", type=int, metavar="N", help="of the optimiser (default 200)")
+    add("--max-steps", type=int, metavar="N", help="of the optimiser (default 200; likelihood 30)")
 
 
 def add_model(parser: argparse.ArgumentParser) -> None:

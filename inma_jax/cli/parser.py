@@ -67,6 +67,7 @@ def _fit(commands: Any) -> None:
         "file.csv --auto --save model.json",
         "plots.csv --formula 'y ~ spray * lead' --exposure area --window exponential",
         "yeast --plot report.png",
+        "file.csv --method likelihood",
         "plots.csv --value insects --where t=1 --innovations negative-binomial",
     )
     add = parser.add_argument

@@ -14,7 +14,7 @@ from inma_jax._numerics.dense import times
 from inma_jax._numerics.linear import generalised_inverse
 from inma_jax.data.grids import Grid
 from inma_jax.fitting.advice import Remark
-from inma_jax.fitting.estimation import Outcome
+from inma_jax.fitting.estimation import Outcome, SampledOutcome
 from inma_jax.fitting.family.mean import Regression
 from inma_jax.model.fields import Thinned
 from inma_jax.theory.covariance import Covariance
@@ -66,8 +66,12 @@ def effect_table(outcome: Outcome, level: float) -> EffectTable:
     if isinstance(mean, Regression) and mean.columns is None:
         raise ValueError("a refit keeps no covariates; use the errors of its bootstrap")
     estimate = np.asarray(outcome.effects, float)
-    transform = np.asarray(mean.transform, float) if isinstance(mean, Regression) else np.eye(1)
-    errors = np.sqrt(np.diagonal(transform @ np.asarray(_sandwich(outcome), float) @ transform.T))
+    if isinstance(outcome, SampledOutcome):
+        errors = np.asarray(outcome.evidence.standard_error.effects, float)
+    else:
+        transform = np.asarray(mean.transform, float) if isinstance(mean, Regression) else np.eye(1)
+        covariance = transform @ np.asarray(_sandwich(outcome), float) @ transform.T
+        errors = np.sqrt(np.diagonal(covariance))
     z = statistics.NormalDist().inv_cdf((1 + level) / 2)
     with np.errstate(all="ignore"):
         p = [math.erfc(abs(score) / math.sqrt(2)) for score in estimate / errors]

@@ -9,6 +9,7 @@ from jax import Array
 from inma_jax._core.node import Node
 from inma_jax.data.grids import Grid
 from inma_jax.fitting.estimators.base import Estimator, Limits
+from inma_jax.fitting.evidence import Evidence
 from inma_jax.fitting.family.family import Family
 from inma_jax.fitting.family.law import largest_count
 from inma_jax.fitting.optimise.controls import Controls
@@ -41,6 +42,7 @@ class Problem(Node):
         family, sample = gated(informed, (self.family, sample))
         found = self.estimator.estimate(family, sample, self.controls, key)
         model, limits = found.model, found.limits
+        sample = sample if found.mean is None else sample._replace(mean=found.mean)
         if self.estimator.lags_seen(family, moments) is not None:
             model = model._replace(beta=family.window.upright(model.beta))
         if family.law.held and grid is not None:
@@ -63,7 +65,7 @@ class Problem(Node):
                 family.window.named(found.params),
             ),
         )
-        return Outcome.unchecked(
+        outcome = Outcome.unchecked(
             problem=self,
             model=whole,
             effects=effects,
@@ -76,6 +78,12 @@ class Problem(Node):
             observed=None if grid is None else grid.observed,
             shape=None if grid is None else grid.values.shape,
         )
+        if found.evidence is None:
+            return outcome
+        evidence = found.evidence._replace(sweeps=None)
+        evidence = jax.tree.map(lambda x: jnp.where(usable & finite, x, jnp.nan), evidence)
+        evidence = evidence._replace(sweeps=found.evidence.sweeps)
+        return SampledOutcome.unchecked(**vars(outcome), evidence=evidence)
 
 
 class Outcome(Node):
@@ -106,6 +114,12 @@ class Outcome(Node):
     def residual(self) -> Array:
         gaps = jnp.max(jnp.nan_to_num(jnp.abs(self.acf - self.moments.acf)), axis=-1, initial=0)
         return jnp.where(self.status >= int(Status.NON_FINITE), jnp.nan, gaps)
+
+
+class SampledOutcome(Outcome):
+    """That of the likelihood."""
+
+    evidence: Evidence
 
 
 def _spoilt(value: Array, worked: Array, data: Any) -> Array:

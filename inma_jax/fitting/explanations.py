@@ -15,9 +15,10 @@ from inma_jax.fitting.advice import (
     use_coupling,
     use_law,
 )
-from inma_jax.fitting.estimation import Outcome
+from inma_jax.fitting.estimation import Outcome, SampledOutcome
 from inma_jax.fitting.family.free_window import coefficient_name
 from inma_jax.fitting.family.smooth_window import DecayingWindow
+from inma_jax.fitting.likelihood_remarks import USE_WHITTLE, too_large, unsettled
 from inma_jax.fitting.rivals import Rivals
 from inma_jax.fitting.status import Status, succeeded
 from inma_jax.model.couplings import Independence, Spread
@@ -30,7 +31,6 @@ from inma_jax.theory.moments import inma_mean, inma_variance
 
 _FEWEST_INFORMATIVE_CELLS, _SPARSE_SHARE = 30, 0.1
 _AXES = ("down", "across")
-_USE_WHITTLE = Advice("Use the Whittle method.", {"method": "whittle"})
 
 
 def explain(outcome: Outcome) -> list[Remark]:
@@ -45,6 +45,8 @@ def explain(outcome: Outcome) -> list[Remark]:
         limits = applicable(_limits(outcome), outcome.problem.family)
         return [Remark("This is the best admissible model."), *limits]
     if status == Status.STEP_LIMIT:
+        if isinstance(outcome, SampledOutcome):
+            return [unsettled(outcome)]
         steps = 10 * outcome.problem.controls.step_limit()
         text = (
             f"The optimiser had not converged after {int(outcome.steps)} steps, so the model is "
@@ -94,6 +96,8 @@ def conventions(outcome: Outcome) -> list[str]:
     window = outcome.problem.family.window
     if not succeeded(int(outcome.status)) or isinstance(window, DecayingWindow):
         return []
+    if isinstance(outcome, SampledOutcome):
+        return []
     twins = window.size and np.array_equal(window.estimated(), window.estimated()[::-1, ::-1])
     turned = ["A half turn of the window has the same correlations."] * bool(twins)
     return [window.thinning.ambiguity] * bool(all(window.order) and window.thinning.ambiguity) + (
@@ -117,8 +121,10 @@ def _bad_data(outcome: Outcome) -> Remark:
             "correlations and there is no model."
         )
     if not (empty := ~np.isfinite(moments.acf)).any():
+        if isinstance(outcome, SampledOutcome):
+            return too_large()
         return Remark(
-            "Most pairs have a count above max_count, so there is no model.", (_USE_WHITTLE,)
+            "Most pairs have a count above max_count, so there is no model.", (USE_WHITTLE,)
         )
     text = f"No two observed cells lie at lag {moments.lags[empty.argmax()]}, so there is no model."
     if outcome.observed is not None and is_staggered(np.asarray(outcome.observed)):
@@ -136,9 +142,10 @@ def _limits(outcome: Outcome) -> list[Remark]:
     if limits.range:
         return [Remark("With the fixed values it cannot give the largest count in the data.")]
     if limits.shape:
-        text = (
-            f"{law.__name__} innovations do not suit these counts, and the "
-            f"{outcome.problem.estimator.name} method would read that as dependence, so the "
+        text = f"{law.__name__} innovations do not suit these counts, and the " + (
+            "likelihood may read that as dependence, so its estimates and errors can mislead."
+            if isinstance(outcome, SampledOutcome)
+            else f"{outcome.problem.estimator.name} method would read that as dependence, so the "
             "estimates are Whittle's."
         )
         ratio = outcome.moments.variance / outcome.moments.mean

@@ -15,6 +15,7 @@ from inma_jax._core.contexts import any_sharding, standard_promotion
 from inma_jax.data.grids import Grid, as_pooled_grids
 from inma_jax.fitting.advice import Tried
 from inma_jax.fitting.batches import fit_on_devices
+from inma_jax.fitting.chain_batches import fit_by_chains
 from inma_jax.fitting.estimation import Problem
 from inma_jax.fitting.estimators import named_estimator
 from inma_jax.fitting.estimators.gaussian import Deviance
@@ -22,9 +23,10 @@ from inma_jax.fitting.estimators.whittle import Spectrum
 from inma_jax.fitting.family.design import make_mean, refuse_failed_mean, refuse_few_cells
 from inma_jax.fitting.family.family import Family, make_family
 from inma_jax.fitting.family.smooth_window import DecayingWindow
+from inma_jax.fitting.likelihood_remarks import likelier_origin
 from inma_jax.fitting.optimise.controls import Controls, as_controls
 from inma_jax.fitting.optimise.criterion import Criterion
-from inma_jax.fitting.results import Fit, after_trying, warn_if_doubtful
+from inma_jax.fitting.results import Fit, after_trying, outcome_of, warn_if_doubtful
 from inma_jax.fitting.shortlists import suited_corner
 from inma_jax.fitting.status import Status
 from inma_jax.model.couplings import Coupling, Independence
@@ -76,19 +78,19 @@ def fit(
     Args:
         x: counts of shape ``(..., rows, columns)``. NaN or a mask marks a missing cell.
         order: the window's shape less one. ``(0, 0)`` is the i.i.d. model.
-        method: "yule_walker", "whittle", "gaussian" or "pairwise". With a `window` the default
-            is "gaussian" up to 450 cells, and "whittle" beyond.
+        method: "yule_walker", "whittle", "gaussian", "pairwise" or "likelihood". With a
+            `window` the default is "gaussian" up to 450 cells, and "whittle" beyond.
         innovations: a law's class, to estimate its parameters, or one law, to hold them.
         thinning: the coupling. Under `Spread` the coefficients sum to 1 instead.
         origin: the cell's own position in the window, or "auto" for the corner that faces the
-            diagonal with the larger correlation.
+            diagonal with the larger correlation. "likelihood" then takes the likelier end.
         optimizer: an optax optimiser of one parameter vector; by default, damped Gauss–Newton.
         fixed: values to hold, by name: ``{"beta01": 0.0, "size": 3.0}``.
         free: coefficients to estimate that would be held: ``["beta00"]``.
         pool: fit one model to all the grids, which may then be a list of different shapes.
         max_count: the largest count that "pairwise" tabulates; by default the data's, or 63
             for traced data.
-        max_steps: by default 200, or 20,000 with an `optimizer`.
+        max_steps: by default 200, or 20,000 with an `optimizer`, or 30 for "likelihood".
         tolerance: on the scaled gradient; by default, near the precision of the floats.
         covariates: numeric grids by name, on which the log of the mean depends linearly. Each
             has the shape of one grid or, without `pool`, of `x`. It may be NaN where the count
@@ -97,7 +99,7 @@ def fit(
         trend: the degree of a polynomial in the row and the column, added to the covariates.
         window: a family such as ``ExponentialWindow(8)``, in place of `order` and `origin`.
             `fixed` then takes "height" and "scale".
-        key: for a method that draws at random. The present ones ignore it.
+        key: for "likelihood", which draws at random. The other methods ignore it.
 
     >>> result = inma.fit(inma.datasets.yeast(), origin=(1, 0))
     >>> result.model.beta.tolist()
@@ -119,8 +121,14 @@ def fit(
     problem = make_problem(
         family, method, grids, max_count, as_controls(optimizer, max_steps, tolerance)
     )
-    result = fit_on_devices(problem, grids, key)
-    if not (is_traced(result) or result.status.ndim) and int(result.status) == Status.BAD_DATA:
+    run = fit_by_chains if problem.estimator.is_sampled else fit_on_devices
+    result = run(problem, grids, key)
+    single = not (is_traced(result) or result.status.ndim)
+    may_turn = single and picks_corner and not family.window.has_own_choices
+    if may_turn and (turned := likelier_origin(outcome_of(result))):
+        family = make_family(order, turned, innovations, thinning, fixed, free, mean=mean)
+        result = run(problem._replace(family=family), grids, key)
+    if single and int(result.status) == Status.BAD_DATA:
         refuse_failed_mean(mean, grids)
     return warn_if_doubtful(after_trying(result, Tried(corners=picks_corner)))
 

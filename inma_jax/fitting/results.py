@@ -14,9 +14,12 @@ from inma_jax._core.checks import is_traced
 from inma_jax._core.node import show
 from inma_jax.fitting.advice import Remark, Tried, sentences
 from inma_jax.fitting.effects import EffectTable, effect_table, extrapolation_remarks
-from inma_jax.fitting.estimation import Outcome
+from inma_jax.fitting.estimation import Outcome, SampledOutcome
+from inma_jax.fitting.evidence import Errors, Evidence, LogRatio, normal_limits
 from inma_jax.fitting.explanations import conventions, doubts, explain, reach_remarks
 from inma_jax.fitting.family.free_window import named_coefficients
+from inma_jax.fitting.likelihood_remarks import half_turn_remarks, likelier_origin, runner_up
+from inma_jax.fitting.parameters import Parameters
 from inma_jax.fitting.rivals import Rivals, find_rivals
 from inma_jax.fitting.status import FitWarning, Status, succeeded
 from inma_jax.model.fields import INMA, Thinned
@@ -65,9 +68,48 @@ class Fit:
         """The effects with their standard errors, intervals and rate ratios, ready to print.
 
         The errors come from the fitted covariance of the cells, so they allow for dependence
-        and dispersion. For independent Poisson cells they are those of a GLM.
+        and dispersion. For independent Poisson cells they are those of a GLM. The method
+        "likelihood" takes them from its observed information.
         """
         return effect_table(require_fitted(self, "effect_table"), level)
+
+    @property
+    def standard_error(self) -> Parameters | None:
+        """From the observed information, for the method "likelihood"; else None.
+
+        It has `.beta`, `.innovations`, `.effects` and `.window`, as those of a `Bootstrap` do.
+        """
+        evidence = evidence_of(self)
+        return evidence and _named(self._rest, evidence.standard_error)
+
+    @property
+    def monte_carlo_error(self) -> Parameters | None:
+        """Likewise, by how much the estimate would vary with the key."""
+        evidence = evidence_of(self)
+        return evidence and _named(self._rest, evidence.monte_carlo_error)
+
+    @property
+    def over_half_turn(self) -> LogRatio | None:
+        """The log-likelihood less that of the window turned by 180°, for the method "likelihood".
+
+        It has a `.value` and a `.monte_carlo_error`.
+        """
+        evidence = evidence_of(self)
+        return evidence and evidence.over_half_turn
+
+    @property
+    def sweeps(self) -> Array | None:
+        """How many times each Markov chain went over the grid, for the method "likelihood"."""
+        evidence = evidence_of(self)
+        return evidence and evidence.sweeps
+
+    def intervals(self, level: float = 0.95) -> tuple[Parameters, Parameters]:
+        """The lower and the upper limits from `standard_error`, within each parameter's range."""
+        if (evidence := evidence_of(self)) is None:
+            raise ValueError('intervals needs a fit by method="likelihood"; else use bootstrap')
+        outcome = outcome_of(self)
+        lower, upper = normal_limits(outcome.field, outcome.effects, evidence.standard_error, level)
+        return _named(outcome, lower), _named(outcome, upper)
 
     @property
     def alternatives(self) -> tuple[INMA, ...]:
@@ -77,7 +119,7 @@ class Fit:
 
     @functools.cached_property
     def _rivals(self) -> Rivals | None:
-        return find_rivals(outcome_of(self))
+        return _rivals_in(outcome_of(self))
 
     def __repr__(self) -> str:
         if not isinstance(self.status, Array | np.ndarray | np.generic) or is_traced(self):
@@ -86,6 +128,7 @@ class Fit:
             return f"Fit(batch of shape {self.status.shape}: {self.message})"
         varies = isinstance(self.model, Thinned)
         parts = {"effects": self.effects if varies else {}, "window": self._rest.window}
+        parts["standard_error"] = self.standard_error  # type: ignore[assignment]
         return (
             f"Fit(\n  model={self.model!r},\n"
             + "".join(f"  {name}={show(values)},\n" for name, values in parts.items() if values)
@@ -142,7 +185,23 @@ def after_trying(fit: Fit, tried: Tried) -> Fit:
 
 
 def rivals_of(fit: Fit) -> Rivals | None:
-    return find_rivals(outcome_of(fit)) if is_traced(fit) else fit._rivals
+    return _rivals_in(outcome_of(fit)) if is_traced(fit) else fit._rivals
+
+
+def _rivals_in(outcome: Outcome) -> Rivals | None:
+    return runner_up(outcome) if isinstance(outcome, SampledOutcome) else find_rivals(outcome)
+
+
+def evidence_of(fit: Fit) -> Evidence | None:
+    return fit._rest.evidence if isinstance(fit._rest, SampledOutcome) else None
+
+
+def _named(outcome: Outcome, figures: Errors) -> Parameters:
+    effects, window = (
+        named_effects(outcome, figures.effects),
+        named_coefficients(figures.field.beta),
+    )
+    return Parameters(**vars(figures.field), effects=effects, window=window)
 
 
 def doubts_about(fit: Fit) -> list[str]:
@@ -156,6 +215,7 @@ def remarks_on(fit: Fit) -> list[Remark]:
         *reach_remarks(outcome),
         *extrapolation_remarks(outcome),
         *map(Remark, [*doubts_about(fit), *conventions(outcome)]),
+        *half_turn_remarks(outcome),
     ]
 
 
@@ -170,6 +230,7 @@ def warn_if_doubtful(fit: Fit) -> Fit:
         status != Status.CONVERGED
         or (of_data and doubts_about(fit))
         or extrapolation_remarks(outcome)
+        or likelier_origin(outcome)
     ):
         warn(f"{status.name}: {fit.message}", FitWarning)
     return fit

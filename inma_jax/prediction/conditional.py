@@ -20,6 +20,7 @@ from inma_jax.prediction.sources import model_and_known
 from inma_jax.sampling.chain import rigid, starts
 from inma_jax.sampling.chain.blocks import Menu
 from inma_jax.sampling.chain.cells import MOST_INDIVIDUALS, MOST_POSITIONS
+from inma_jax.sampling.chain.compiling import optimised
 from inma_jax.sampling.chain.draws import HIGHEST_R_HAT, counted, from_law, spaced_draws
 from inma_jax.sampling.chain.state import NEVER, Target, log_pmf_table
 from inma_jax.sampling.engine.words import seed_from
@@ -80,7 +81,8 @@ def simulate_given(
     if not is_traced((model, grid)):
         with concretely():
             guesses, patterns = _checked_start(model, grid)
-    draws = _draw(replicates, seed, model, known, grid, np.int32(spacing), guesses, patterns)
+    draw = _draw if is_traced((seed, model, known, grid)) else optimised(_draw, 0)
+    draws = draw(replicates, seed, model, known, grid, np.int32(spacing), guesses, patterns)
     if not is_traced(draws):
         _warn_if_poorly_mixed(draws)
     return draws

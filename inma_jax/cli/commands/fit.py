@@ -1,5 +1,6 @@
 """``inma fit``: from a file to a fitted and checked model."""
 
+import dataclasses
 from argparse import Namespace
 from pathlib import Path
 
@@ -10,7 +11,7 @@ from inma_jax._core.checks import as_int
 from inma_jax._core.figures import PAGE, new_figure
 from inma_jax._core.progress import stage
 from inma_jax.checking.diagnosis import is_rejected, remarks_from
-from inma_jax.checking.diagnostics import FEWEST_REPLICATES, LARGEST_CHECKED_COUNT
+from inma_jax.checking.diagnostics import FEWEST_REPLICATES, LARGEST_CHECKED_COUNT, quick_twin
 from inma_jax.cli import inputs
 from inma_jax.cli.advice import as_flags, mention_auto
 from inma_jax.cli.checks import check, side_by_side
@@ -31,7 +32,8 @@ from inma_jax.fitting.status import succeeded
 from inma_jax.io.model_files import save_model
 
 _REPLICATES, _MOST_SIMULATED_CELLS = 999, 2 * 10**8
-_QUICK_METHODS = ("yule_walker", "whittle")
+_QUICK_METHODS = ("yule_walker", "whittle", "likelihood")
+"""The likelihood is checked by Whittle's method."""
 _MOST_QUICK_COEFFICIENTS = 9
 
 
@@ -45,7 +47,8 @@ def run(arguments: Namespace) -> Output:
     if replicates := _replicates(arguments, x, fit) if succeeded(int(fit.status)) else 0:
         with stage("checking the fit"), side_by_side() as start:
             dependence = start(dependence_p_value, key, x, fit)
-            diagnosis, boot = check(start, key, fit, x, replicates)
+            diagnosis, boot = check(start, key, quick_twin(fit, x), x, replicates)
+            diagnosis = dataclasses.replace(diagnosis, _fit=fit)
             p_dependence = dependence.result()
     remarks = [] if diagnosis is None else remarks_from(diagnosis)
     # One line of advice is easier to follow than two, and the checks know more than the status.
@@ -53,7 +56,7 @@ def run(arguments: Namespace) -> Output:
     add_fit(output, fit, (lambda _: "") if advised else say, boot)
     if output.failure:
         return output
-    add_acf(output, x, fit, diagnosis)
+    add_acf(output, x, fit, diagnosis if fit.sweeps is None else None)
     findings = sentences(remarks, tried_by(fit), say)
     verdict = "The model was not checked." if diagnosis is None else diagnosis.verdict
     summary = [f"Verdict: {verdict}", *findings, *doubts_about(fit)]
@@ -63,7 +66,7 @@ def run(arguments: Namespace) -> Output:
     output.lead(*map(prose, summary), verdict=verdict)
     if diagnosis is not None:
         add_dependence(output, p_dependence, fit)
-        add_checks(output, diagnosis, findings, replicates, arguments.seed)
+        add_checks(output, diagnosis, findings, replicates, arguments.seed, fit)
     if arguments.save:
         save_model(fit.model, arguments.save)
         output.add(f"Saved the model to {arguments.save}.")

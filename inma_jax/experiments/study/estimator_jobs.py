@@ -17,6 +17,7 @@ from inma_jax.experiments.study import error_sums
 from inma_jax.experiments.study.jobs import Job, Kind, Row, Tally
 from inma_jax.experiments.study.settings import Setting
 from inma_jax.fitting.estimators import METHODS
+from inma_jax.fitting.estimators.likelihood.estimator import LARGEST_COUNT
 from inma_jax.fitting.grid_fits import fit
 from inma_jax.fitting.status import Status
 from inma_jax.model.couplings import BUILT_IN_COUPLINGS
@@ -27,7 +28,7 @@ from inma_jax.sampling.streaming import monte_carlo
 from inma_jax.theory.moments import acf, mean, variance
 
 _ACF_LAGS = ((0, 1), (1, 0), (1, 1))
-_FIT_COST, _TABLE_FIT_COST = 32, 512
+_FIT_COST, _TABLE_FIT_COST, _CHAIN_FIT_COST = 32, 512, 2**17
 _STATUSES = tuple(status.name.lower() for status in Status)
 
 
@@ -55,6 +56,7 @@ class Estimator:
             max_count=self.max_count,
             window=self.window,
             trend=self.trend,
+            key=key,
         )
         return stationary_part(result.model), result.window if self.window else {}, result.status
 
@@ -107,6 +109,13 @@ def _read(entry: Any, setting: Setting, level: float) -> Job:
     cost = _FIT_COST if max_count is None else _TABLE_FIT_COST
     if method == "gaussian":  # Its matrix has an entry for each pair of cells.
         cost *= math.prod(setting.shape)
+    if method == "likelihood":
+        cost = _CHAIN_FIT_COST
+        if (reach := _roomy_count(truth)) > LARGEST_COUNT:
+            raise ValueError(
+                f"the likelihood takes counts up to {LARGEST_COUNT}, and this model's may reach "
+                f"{reach:,}; use the method whittle"
+            )
     return Job(setting, label, estimator.options(), estimator, estimator, cost)
 
 
@@ -122,7 +131,7 @@ def _read_window(entry: dict[str, Any], spelling: dict[str, Any]) -> SmoothWindo
             return BUILT_IN_WINDOWS[kind](given["reach"])
     if "order" in entry or "window" not in spelling:
         return None
-    if "origin" in entry or entry["method"] == "pairwise":
+    if "origin" in entry or entry["method"] in ("pairwise", "likelihood"):
         raise ValueError(
             "this estimator fits each coefficient on its own, so for a model with a window it "
             f'needs an order, as in {{method = "{entry["method"]}", order = [2, 2]}}'
@@ -138,7 +147,7 @@ def _roomy_count(model: Model) -> int:
 @functools.cache
 def _rehearse(estimator: Estimator, shape: tuple[int, int]) -> None:
     """Trace the fit without running it, so that whatever it would refuse is refused now."""
-    jax.eval_shape(estimator, None, jax.ShapeDtypeStruct(shape, jnp.int32))
+    jax.eval_shape(estimator, jax.random.key(0), jax.ShapeDtypeStruct(shape, jnp.int32))
 
 
 def _quantities(model: Model, window: dict[str, Any], job: Job) -> dict[str, Any]:

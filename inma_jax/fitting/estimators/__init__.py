@@ -2,12 +2,13 @@
 
 from inma_jax.fitting.estimators.base import Estimator
 from inma_jax.fitting.estimators.gaussian import Gaussian
+from inma_jax.fitting.estimators.likelihood.estimator import Likelihood
 from inma_jax.fitting.estimators.pairwise import Pairwise
 from inma_jax.fitting.estimators.whittle import Whittle
 from inma_jax.fitting.estimators.yule_walker import YuleWalker
 
 METHODS: dict[str, type[Estimator]] = {
-    kind.name: kind for kind in (YuleWalker, Whittle, Gaussian, Pairwise)
+    kind.name: kind for kind in (YuleWalker, Whittle, Gaussian, Pairwise, Likelihood)
 }
 
 

@@ -7,11 +7,12 @@ import numpy as np
 from jax import Array
 
 from inma_jax.data.grids import Grid
+from inma_jax.fitting.evidence import Evidence
 from inma_jax.fitting.family.family import Family
 from inma_jax.fitting.optimise.controls import Controls
 from inma_jax.fitting.optimise.criterion import Criterion
 from inma_jax.fitting.optimise.solver import Params
-from inma_jax.fitting.sample import Moments, Sample
+from inma_jax.fitting.sample import FittedMean, Moments, Sample
 from inma_jax.model.fields import INMA
 from inma_jax.model.lags import half_plane
 
@@ -40,6 +41,9 @@ class Estimate(NamedTuple):
     limits: Limits
     usable: Any = True
     """Whether the data say enough for this estimator."""
+    mean: FittedMean | None = None
+    """The cells' means, where it has moved them from the sample's."""
+    evidence: Evidence | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,6 +51,8 @@ class Estimator:
     """A method with its static settings. A subclass needs only `name` and `estimate`."""
 
     name: ClassVar[str]
+    is_sampled: ClassVar[bool] = False
+    """Whether it runs a Markov chain, and so needs a key and takes seconds."""
 
     def estimate(
         self, family: Family, sample: Sample, controls: Controls, key: Array | None

@@ -99,7 +99,7 @@ def select(
         method = "whittle" if first.window is None else best_method(grid)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # Until it is known what was tried.
-        best = fit(x, method=method, innovations=first.innovations, **options)
+        best = fit(x, method=method, innovations=first.innovations, key=key, **options)
     if not np.isfinite(first.criterion) and succeeded(int(best.status)):
         raise ValueError(_why_none(grid))
     tried = Tried(

@@ -27,7 +27,7 @@ class Menu(NamedTuple):
     """
 
     lags: Array
-    """Running weights of the pairs of positions. A pair's lag separates the two sites of a shift."""
+    """Running weights of the pairs of positions, whose lag separates the sites of a shift."""
     lengths: Array
     """Running weights of the number of individuals to move, from 1."""
     patterns: Array | None = None

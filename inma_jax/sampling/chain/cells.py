@@ -8,10 +8,11 @@ To take one individual out and put another in, the rest are paired with a twin t
 flip. Of the two, the *full* one makes the cell's count alone, and the *short* one lacks 1. An off
 individual is flipped in proportion to p and an on one to 1 - p, so their weights are
 
-    full = Σ p over the off ones of the short twin     short = Σ (1 - p) over the on ones of the full
+    full = Σ p over the off ones of the short twin
+    short = Σ (1 - p) over the on ones of the full twin
 
-Given the pair, an individual with chance p has the likelihood ``(1 - p) full + p short``. A birth or
-a death is an exchange with nobody, whose chance is 0.
+Given the pair, an individual with chance p has the likelihood ``(1 - p) full + p short``. A birth
+or a death is an exchange with nobody, whose chance is 0.
 """
 
 import functools
@@ -38,17 +39,21 @@ def tally(on: Array, off: Array) -> Array:
     return on * _ON + off
 
 
+def untally(tallies: Array) -> tuple[Array, Array]:
+    return (tallies >> 16).astype(jnp.float32), (tallies & 0xFFFF).astype(jnp.float32)
+
+
 class Crowd(NamedTuple):
     """The individuals that cells see, with an array for each position of the window."""
 
-    on: list[Array]
-    off: list[Array]
+    on: Sequence[Array]
+    off: Sequence[Array]
     chances: Sequence[Array]
 
     @classmethod
     def of(cls, tallies: Array, chances: Sequence[Array]) -> "Crowd":
-        on = [(part >> 16).astype(jnp.float32) for part in tallies]
-        return cls(on, [(part & 0xFFFF).astype(jnp.float32) for part in tallies], chances)
+        on, off = zip(*map(untally, tallies), strict=True)
+        return cls(on, off, chances)
 
     def rising(self) -> list[Array]:
         """Each position's weight for a flip from off to on."""
@@ -63,7 +68,7 @@ def likelihood(chance: Any, full: Array, short: Array) -> Array:
 
 
 def pick(weights: Sequence[Array], uniform: Array) -> tuple[Array, Array]:
-    """A position in proportion to `weights`, and a new uniform. With no weight, it is past the end."""
+    """A position in proportion to `weights`, and a new uniform. With none, it is past the end."""
     sums = list(itertools.accumulate(weights))
     level = jnp.minimum(uniform, _BELOW_ONE) * sums[-1]
     position = total([(level >= part).astype(jnp.int32) for part in sums])
@@ -71,7 +76,7 @@ def pick(weights: Sequence[Array], uniform: Array) -> tuple[Array, Array]:
 
 
 def at(position: Array, values: Sequence[Array], otherwise: Any = 0) -> Array:
-    """``values[position]`` for each cell, as selections, which vectorise where a gather does not."""
+    """``values[position]`` for each cell, by selections, which vectorise unlike a gather."""
     result = otherwise
     for k, value in enumerate(values):
         result = jnp.where(position == k, value, result)

@@ -126,7 +126,7 @@ def _distinct(moves: np.ndarray) -> np.ndarray:
 
 
 def _packed(moves: np.ndarray, window: tuple[int, int]) -> np.ndarray:
-    """Each move as a block of the first pattern with room, repeated to a fixed number of patterns."""
+    """Each move as a block of the first pattern with room, repeated to a fixed number of them."""
     patterns: list[np.ndarray] = []
     taken: list[np.ndarray] = []
     for move in moves:

@@ -1,0 +1,1 @@
+"""Maximum likelihood, by a Markov chain on the innovations."""

@@ -1,0 +1,213 @@
+"""The estimator itself: its limits, and what it reports."""
+
+import math
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from inma_jax._core import loops
+from inma_jax._core.checks import is_traced
+from inma_jax._core.contexts import standard_promotion, vary_alike
+from inma_jax._numerics.linear import product
+from inma_jax.data.grids import Grid
+from inma_jax.fitting.estimators.base import Estimate, Estimator, Limits
+from inma_jax.fitting.estimators.likelihood.climb import Effort, chain_count
+from inma_jax.fitting.estimators.likelihood.pilot import Pilot, pilot_of
+from inma_jax.fitting.estimators.likelihood.search import Found, search
+from inma_jax.fitting.estimators.likelihood.space import Space
+from inma_jax.fitting.estimators.likelihood.surface import Surface
+from inma_jax.fitting.estimators.minimising import made_whole
+from inma_jax.fitting.estimators.pairwise import unless_misread
+from inma_jax.fitting.evidence import Errors, Evidence
+from inma_jax.fitting.family.family import Family
+from inma_jax.fitting.family.free_window import FreeWindow
+from inma_jax.fitting.optimise.controls import Controls
+from inma_jax.fitting.parameters import parameters_of
+from inma_jax.fitting.sample import Moments, Sample
+from inma_jax.model.couplings import Independence
+from inma_jax.sampling.engine.words import seed_from
+
+LARGEST_COUNT, MOST_COEFFICIENTS, MOST_EFFECTS, MOST_CELLS = 500, 9, 16, 2**18
+USUAL_STAGES = 30
+
+_USE_WHITTLE = "use the method whittle"
+_LEAST_PART = 12
+_WORK, _FEWEST_SWEEPS, _MOST_SWEEPS = 2**32, 2000, 40_000
+"""A fit gives up after passing over so many cells, but within these numbers of sweeps."""
+
+
+class Likelihood(Estimator):
+    """Newton's method on scores from Markov chains, from each window that suits the spectrum."""
+
+    name = "likelihood"
+    is_sampled = True
+
+    @classmethod
+    def for_data(cls, grids: Grid, family: Family, max_count: int | None) -> Self:
+        window, cells = family.window, math.prod(grids.values.shape[-3:])
+        if window.thinning != Independence():
+            raise ValueError(
+                f"the likelihood needs the independence coupling, not {window.thinning}; "
+                f"{_USE_WHITTLE} or pairwise"
+            )
+        if not isinstance(window, FreeWindow):
+            raise ValueError(f"the likelihood takes no smooth window; {_USE_WHITTLE} or gaussian")
+        if math.prod(window.shape) > MOST_COEFFICIENTS:
+            raise ValueError(
+                f"the likelihood takes windows of up to {MOST_COEFFICIENTS} coefficients, as of "
+                f"order (2, 2), but order {window.order} has {math.prod(window.shape)}; "
+                f"{_USE_WHITTLE}"
+            )
+        if (effects := len(family.mean.names)) > MOST_EFFECTS:
+            raise ValueError(
+                f"the likelihood takes up to {MOST_EFFECTS} effects, but the mean has {effects}; "
+                f"{_USE_WHITTLE}"
+            )
+        if cells > MOST_CELLS:
+            raise ValueError(
+                f"the likelihood takes up to {MOST_CELLS:,} cells, but there are {cells:,}; "
+                f"{_USE_WHITTLE}"
+            )
+        if not is_traced(grids) and (top := np.max(grids.values, initial=0)) > LARGEST_COUNT:
+            raise ValueError(
+                f"the likelihood takes counts up to {LARGEST_COUNT}, but these reach {top:,}; "
+                f"{_USE_WHITTLE}, which loses little on large counts"
+            )
+        law = family.law.holding(dict.fromkeys(family.law.rounded))
+        if not (window.size or law.size or effects > 1):
+            raise ValueError(f"the likelihood has no parameter to vary here; {_USE_WHITTLE}")
+        return cls()
+
+    def estimate(
+        self, family: Family, sample: Sample, controls: Controls, key: Array | None
+    ) -> Estimate:
+        if key is None:
+            raise ValueError("the likelihood draws at random, so give a key: key=jax.random.key(0)")
+        if controls.optimizer is not None or controls.tolerance is not None:
+            raise ValueError(
+                "the likelihood has its own search and accuracy; leave out optimizer and tolerance"
+            )
+
+        def one(*arguments: Any) -> Estimate:
+            return standard_promotion(_estimate)(*arguments, controls.max_steps or USUAL_STAGES)
+
+        # Under `vmap`, a CPU does best with one grid at a time: each runs only as long as it needs.
+        run = jax.custom_batching.sequential_vmap(one) if jax.default_backend() == "cpu" else one
+        found = run(*lax.stop_gradient((family, sample)), seed_from(key))
+        return _without_gradient(found, (family, sample))
+
+    def lags_seen(self, family: Family, moments: Moments) -> None:
+        return None
+
+    def workspace(self, family: Family, cells: int) -> int:
+        return 16 * (math.prod(family.window.shape) + 4) * cells
+
+
+def _estimate(family: Family, sample: Sample, seed: Array, stages: int) -> Estimate:
+    family, sample, seed = vary_alike((family, sample, seed))
+    assert sample.grid is not None
+    moments, pilot = sample.moments, pilot_of(family, sample)
+    family = _with_possible_ceiling(family, sample, pilot, seed)
+    space = Space.of(family, sample)
+    rough = pilot.best._replace(model=family.model(moments, pilot.best.params))
+    usable = (sample.grid.values.max() <= LARGEST_COUNT) & ~(
+        rough.model.innovations.mean > LARGEST_COUNT
+    )
+    go = usable & rough.finite & family.window.is_informed_by(moments)
+    starts, effort = jax.vmap(space.point)(pilot.windows), _effort(space, sample.grid, stages)
+    surface = Surface.unchecked(space=space, grid=sample.grid, seed=seed)
+    found = search(surface, starts, pilot.count * go, effort)
+
+    point, box = found.peak.estimate, space.box(0.0)
+    pressed = (point[space.free] <= box.lower) | (point[space.free] >= box.upper)
+    in_window = space.free < space.positions
+    estimate = Estimate(
+        space.field(point),
+        space.params(point),
+        found.possible & jnp.isfinite(point).all(),
+        found.peak.settled,
+        found.peak.stages,
+        Limits(window=jnp.any(pressed & in_window), moments=jnp.any(pressed & ~in_window)),
+        usable,
+        space.fitted_mean(point),
+        _evidence(space, sample, found),
+    )
+    # A wrong law is flagged, but the estimate stays the likelihood's.
+    limits = unless_misread(estimate, rough, family, moments).limits
+    return estimate._replace(limits=jax.tree.map(jnp.asarray, limits))
+
+
+def _with_possible_ceiling(family: Family, sample: Sample, pilot: Pilot, seed: Array) -> Family:
+    """Whole parameters are held near the pilot's, and raised until the data are possible."""
+    if not family.law.rounded:
+        return family
+    whole = made_whole(family, pilot.best, sample)
+
+    def raised(extra: Array) -> Family:
+        held = {name: whole.law.held[name] + extra for name in family.law.rounded}
+        return whole._replace(law=whole.law.holding(held))
+
+    def too_low(extra: Array) -> Array:
+        space = Space.of(raised(extra), sample)
+        surface = Surface.unchecked(space=space, grid=sample.grid, seed=seed)
+        possible = surface.start(space.point(pilot.windows[0])[None], jnp.uint32(0))[1]
+        return ~possible & (extra < jnp.minimum(surface.grid.values.max(), LARGEST_COUNT))
+
+    return raised(loops.while_loop(too_low, lambda n: n + 1, jnp.zeros_like(sample.moments.mean)))
+
+
+def _effort(space: Space, grid: Grid, stages: int) -> Effort:
+    """A small grid is cheap, and so gets a smaller Monte Carlo error."""
+    cells = grid.values.size
+    cost = cells * space.positions * chain_count(len(space.free))
+    sweeps = np.clip(_WORK // cost, _FEWEST_SWEEPS, _MOST_SWEEPS) * max(stages / USUAL_STAGES, 1)
+    noise = np.clip(0.42 * math.sqrt(cells * space.positions / 10_000), 0.15, 0.42)
+    return Effort(
+        jnp.asarray(noise, space.margin.dtype),
+        jnp.int32(_LEAST_PART),
+        jnp.int32(min(stages, 2**30)),
+        jnp.int32(min(sweeps, 2**26)),
+    )
+
+
+def _evidence(space: Space, sample: Sample, found: Found) -> Evidence:
+    peak = found.peak
+
+    def reported(point: Array) -> Errors:
+        field, moved = space.field(point), sample._replace(mean=space.fitted_mean(point))
+        return Errors(parameters_of(field), space.family.mean.effects(field, moved))
+
+    # The delta method, at the chain's last point, where no parameter is at an infinite limit.
+    slopes = jax.jacfwd(lambda point: ravel_pytree(reported(point))[0])(peak.point)[:, space.free]
+    unravel = ravel_pytree(reported(peak.point))[1]
+    standard, monte_carlo = (
+        unravel(jnp.sqrt(jnp.maximum(jnp.sum(product(slopes, matrix) * slopes, axis=1), 0)))
+        for matrix in (peak.covariance, peak.noise)
+    )
+    runner_up = space.field(found.runner_up)
+    sweeps = (found.clock // space.positions).astype(jnp.int32)
+    return Evidence(
+        standard, monte_carlo, found.over_half_turn, runner_up, found.over_runner_up, sweeps
+    )
+
+
+def _without_gradient(found: Estimate, inputs: Any) -> Estimate:
+    """The chain has no derivative, so that of the estimate is NaN, and not a plausible 0."""
+    floats = [
+        x for x in jax.tree.leaves(inputs) if jnp.issubdtype(jnp.result_type(x), jnp.floating)
+    ]
+    zero = _zero_with_nan_slope(sum(jnp.sum(x) for x in floats))
+    model, mean = jax.tree.map(lambda leaf: leaf + zero, (found.model, found.mean))
+    return found._replace(model=model, mean=mean)
+
+
+@jax.custom_jvp
+def _zero_with_nan_slope(value: Array) -> Array:
+    return jnp.zeros_like(value)
+
+
+_zero_with_nan_slope.defjvps(lambda tangent, *_: tangent * jnp.nan)

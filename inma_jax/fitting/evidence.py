@@ -1,0 +1,76 @@
+"""What a likelihood knows beyond its estimate."""
+
+import statistics
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from inma_jax.fitting.parameters import Parameters, ceilings_of, parameters_of
+from inma_jax.model.fields import INMA
+
+DECISIVE_LOG_RATIO = 2.0
+
+
+class Errors(NamedTuple):
+    field: Parameters
+    effects: Array
+
+
+class LogRatio(NamedTuple):
+    """The log-likelihood of an estimate less that of another model."""
+
+    value: Array
+    monte_carlo_error: Array
+
+    @property
+    def is_won(self) -> Array:
+        return self.value > DECISIVE_LOG_RATIO + 3 * self.monte_carlo_error
+
+    @property
+    def is_lost(self) -> Array:
+        return -self.value > DECISIVE_LOG_RATIO + 3 * self.monte_carlo_error
+
+
+class Evidence(NamedTuple):
+    standard_error: Errors
+    monte_carlo_error: Errors
+    over_half_turn: LogRatio
+    runner_up: INMA
+    """The next best peak of the likelihood among the windows that were searched."""
+    over_runner_up: LogRatio
+    """Infinite where there is none."""
+    sweeps: Array
+    """Of each chain, in all."""
+
+
+def normal_limits(
+    field: INMA, effects: Array, errors: Errors, level: float
+) -> tuple[Errors, Errors]:
+    """Estimates less and plus so many errors, within the parameters' ranges."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must be in (0, 1), but is {level!r}")
+    z = statistics.NormalDist().inv_cdf((1 + level) / 2)
+
+    def limit(z: float) -> Errors:
+        moved = jax.tree.map(
+            lambda x, error, top: jnp.clip(x + z * error, 0, top),
+            *(parameters_of(field), errors.field, ceilings_of(field)),
+        )
+        return Errors(moved, effects + z * errors.effects)
+
+    lower, upper = limit(-z), limit(z)
+    # Towards the Poisson limit, only the inverse of such a parameter is close to normal.
+    for name in field.innovations.unbounded_parameters:
+        for one, other in ((lower, upper), (upper, lower)):
+            inverse = getattr(other.field.innovations, f"inverse_{name}")
+            held = getattr(errors.field.innovations, name) == 0
+            opened = jnp.where(inverse == 0, np.inf, 1 / inverse)
+            setattr(
+                one.field.innovations,
+                name,
+                jnp.where(held, getattr(field.innovations, name), opened),
+            )
+    return lower, upper

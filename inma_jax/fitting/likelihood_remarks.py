@@ -1,0 +1,65 @@
+"""What to say about a fit by the likelihood."""
+
+import jax
+import numpy as np
+
+from inma_jax.fitting.advice import Advice, Remark, applicable
+from inma_jax.fitting.estimation import Outcome, SampledOutcome
+from inma_jax.fitting.estimators.likelihood.estimator import LARGEST_COUNT, USUAL_STAGES
+from inma_jax.fitting.evidence import LogRatio
+from inma_jax.fitting.rivals import Rivals
+from inma_jax.fitting.status import succeeded
+
+USE_WHITTLE = Advice("Use the Whittle method.", {"method": "whittle"})
+
+
+def unsettled(outcome: SampledOutcome) -> Remark:
+    steps = 4 * max(outcome.problem.controls.max_steps or 0, USUAL_STAGES)
+    text = (
+        f"The Markov chains had not settled after {int(outcome.steps)} steps and "
+        f"{int(outcome.evidence.sweeps):,} sweeps, so neither the model nor its errors can be "
+        "trusted. They are slow where the model does not suit the data, or the data say little."
+    )
+    return Remark(text, (Advice(f"Try max_steps={steps}.", {"max_steps": steps}), USE_WHITTLE))
+
+
+def too_large() -> Remark:
+    text = f"The counts or the innovations' mean pass {LARGEST_COUNT}, so there is no model."
+    return Remark(text, (USE_WHITTLE,))
+
+
+def runner_up(outcome: SampledOutcome) -> Rivals:
+    """Another peak of the likelihood counts as a rival unless it clearly lost."""
+    evidence = outcome.evidence
+    close = (~evidence.over_runner_up.is_won & succeeded(outcome.status))[None]
+    return Rivals(jax.tree.map(lambda x: x[None], evidence.runner_up), close, close & False)
+
+
+def likelier_origin(outcome: Outcome) -> tuple[int, int] | None:
+    """The half turn's origin, if one concrete fit is clearly less likely than its half turn."""
+    if not (isinstance(outcome, SampledOutcome) and succeeded(int(outcome.status))):
+        return None
+    (q1, q2), (a, b) = outcome.field.order, outcome.field.origin
+    return (q1 - a, q2 - b) if outcome.evidence.over_half_turn.is_lost else None
+
+
+def half_turn_remarks(outcome: Outcome) -> list[Remark]:
+    if not (isinstance(outcome, SampledOutcome) and succeeded(int(outcome.status))):
+        return []
+    beta, ratio = np.asarray(outcome.field.beta), outcome.evidence.over_half_turn
+    if np.array_equal(beta, beta[::-1, ::-1]):
+        return []
+    opening = "A half turn of the window has the same correlations"
+    if ratio.is_won:
+        return [Remark(f"{opening}, but is less likely {_by(ratio)}.")]
+    if (origin := likelier_origin(outcome)) is None:
+        return [Remark(f"{opening}, and the likelihood cannot tell the two apart {_by(ratio)}.")]
+    text = f"{opening}, and is more likely {_by(ratio)}."
+    if origin == outcome.field.origin:
+        return [Remark(text)]
+    advice = Advice(f"Try origin {origin}.", {"origin": origin})
+    return applicable([Remark(text, (advice,))], outcome.problem.family)
+
+
+def _by(ratio: LogRatio) -> str:
+    return f"(log-likelihood {-float(ratio.value):+z.1f} ± {float(ratio.monte_carlo_error):.1f})"

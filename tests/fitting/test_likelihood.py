@@ -1,0 +1,211 @@
+"""The likelihood against a forward recursion, and what it says of its own limits."""
+
+import json
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from exact_likelihood import Row, drawn, enumerated
+from scipy import optimize, stats
+
+import inma_jax as inma
+from inma_jax.cli import main
+
+KEY, CELLS, COUNTS = jax.random.key(2), 400, np.arange(30)
+slow = pytest.mark.slow
+
+
+def poisson_row(seed, beta=(1, 0.6), mean=1.5):
+    x = drawn(seed, [beta], lambda random, shape: random.poisson(mean, shape), (1, CELLS))
+    x[0, 5::9] = np.nan
+    return x
+
+
+def fit_row(x, key=KEY, **options):
+    return inma.fit(x, (0, 1), method="likelihood", key=key, **options)
+
+
+def exact_peak(log_likelihood, start):
+    """The maximum, and the standard errors from second differences there."""
+    peak = optimize.minimize(lambda p: -log_likelihood(p), start, method="Nelder-Mead").x
+    steps = 2e-3 * np.eye(len(peak))
+    signs = [(1, 1), (1, -1), (-1, 1), (-1, -1)]
+    hessian = [
+        [sum(s * t * log_likelihood(peak + s * a + t * b) for s, t in signs) for a in steps]
+        for b in steps
+    ]
+    return peak, np.sqrt(np.diagonal(np.linalg.inv(-np.array(hessian) / 4e-3**2)))
+
+
+def assert_agrees(fit, pick, log_likelihood):
+    """`pick` lists the same parameters from a model or its errors, and from their effects."""
+    found = np.array(pick(getattr(fit.model, "field", fit.model), fit.effects))
+    errors, noise = (
+        np.array(pick(e, e.effects)) for e in (fit.standard_error, fit.monte_carlo_error)
+    )
+    peak, exact_errors = exact_peak(log_likelihood, found)
+    assert fit.status == inma.Status.CONVERGED
+    assert (np.abs(found - peak) < 4 * noise + 0.03 * errors).all()
+    assert (noise < errors / 3).all()
+    np.testing.assert_allclose(errors, exact_errors, rtol=0.15)
+
+
+def of_poisson(beta, mean, x):
+    return Row(beta, stats.poisson.pmf(COUNTS[:16], mean), x).log_likelihood
+
+
+@slow
+def test_a_row_with_missing_cells_has_the_exact_peak_and_information():
+    fit = fit_row(x := poisson_row(0))
+    assert_agrees(
+        fit,
+        lambda model, _: [model.beta[0, 1], model.innovations.mean],
+        lambda p: of_poisson([1, p[0]], p[1], x),
+    )
+    lower, upper = fit.intervals(0.9)
+    assert float(upper.beta[0, 1] - lower.beta[0, 1]) == pytest.approx(
+        2 * 1.645 * float(fit.standard_error.window["beta01"]), rel=1e-3
+    )
+    assert lower.beta[0, 0] == upper.beta[0, 0] == 1
+    assert repr(pickle.loads(pickle.dumps(fit))) == repr(fit)
+
+
+@slow
+def test_a_batch_repeats_single_fits_and_shows_the_monte_carlo_error():
+    x, count = poisson_row(0), 24
+    fits = fit_row(np.stack([x] * (count - 1) + [x * 0]))
+    last = fit_row(x, jax.random.split(KEY, count)[-2])
+    assert fits.model.beta[-2, 0, 1] == last.model.beta[0, 1]
+    assert fits.status[-1] == inma.Status.BAD_DATA
+    assert np.isnan(fits.standard_error.beta[-1]).all()
+    stated = np.sqrt(np.mean(fits.monte_carlo_error.beta[:-1, 0, 1] ** 2))
+    assert 0.4 < np.std(fits.model.beta[:-1, 0, 1]) / stated < 1.7
+
+
+@slow
+def test_a_bound_a_step_limit_and_a_wrong_law_are_not_converged():
+    alternating = poisson_row(0) * 0 + np.random.default_rng(0).poisson([1.2, 2.4] * (CELLS // 2))
+    assert of_poisson([1, 0], 1.8, alternating) > of_poisson([1, 0.02], 1.8 / 1.02, alternating)
+    with pytest.warns(inma.FitWarning, match="CONSTRAINED.*bound 0: beta01"):
+        fit = fit_row(alternating)
+    assert fit.model.beta[0, 1] == fit.intervals()[0].beta[0, 1] == 0
+    assert 0.02 < fit.intervals()[1].beta[0, 1] < 0.3
+    with pytest.warns(inma.FitWarning, match="CONSTRAINED.*Use NegativeBinomial"):
+        fit_row(poisson_row(0) * 3)
+    with pytest.warns(inma.FitWarning, match="STEP_LIMIT: The Markov chains had not settled"):
+        fit_row(poisson_row(0), max_steps=1)
+
+
+def test_the_recursion_agrees_with_enumeration():
+    x, pmf = [[2, np.nan, 1, 3]], [0.2, 0.5, 0.3]
+    chance, sites, _ = enumerated([[0.9, 0.4]], pmf, x)
+    row = Row([0.9, 0.4], pmf, x)
+    assert row.log_likelihood == pytest.approx(np.log(chance))
+    np.testing.assert_allclose(row.conditional_laws()[0], sites)
+
+
+@slow
+def test_a_thinned_negative_binomial_row_has_the_exact_peak_and_information():
+    dose = (np.arange(CELLS) // 20 % 2)[None].astype(float)
+    innovations = lambda random, shape: random.negative_binomial(2, 0.6, shape)  # noqa: E731
+    x = drawn(1, [[1, 0.5]], innovations, (1, CELLS), np.exp(-0.7 * dose))
+    x[0, 5::9] = np.nan
+    fit = fit_row(x, innovations=inma.NegativeBinomial, covariates={"dose": dose})
+
+    def law(p):
+        return stats.nbinom.pmf(COUNTS, 1 / p[2], 1 / (1 + p[1] * p[2]))
+
+    def pick(model, effects):
+        law = model.innovations
+        inverse = law.inverse_size if hasattr(law, "inverse_size") else 1 / law.size
+        return [model.beta[0, 1], law.mean, inverse, effects["dose"]]
+
+    assert_agrees(
+        fit, pick, lambda p: Row([1, p[0]], law(p), x, np.exp(p[3] * dose)).log_likelihood
+    )
+    assert fit.effect_table().standard_error["dose"] == fit.standard_error.effects["dose"]
+    np.testing.assert_allclose(
+        fit.mean, np.exp(fit.effects["intercept"] + fit.effects["dose"] * dose), 1e-4
+    )
+    # Unlike Poisson ones, these innovations show which way a row runs.
+    beta, mean, inverse, effect = map(float, pick(fit.model.field, fit.effects))
+    own, turned = (
+        Row(b, law([0, mean, inverse]), x, np.exp(effect * dose)).log_likelihood
+        for b in ([1, beta], [beta, 1])
+    )
+    assert (
+        abs(fit.over_half_turn.value - (own - turned))
+        < 4 * fit.over_half_turn.monte_carlo_error + 0.3
+    )
+
+
+@slow
+def test_the_likelier_of_two_half_turns_is_chosen():
+    beta = np.array([[0.2, 1, 0.7]])  # Second moments would report its half turn.
+    x = drawn(0, beta, lambda random, shape: random.negative_binomial(1, 0.6, shape), (1, CELLS))
+    law = inma.NegativeBinomial(2 / 3, 1.0)
+    fit = inma.fit(x, (0, 2), origin=(0, 1), innovations=law, method="likelihood", key=KEY)
+    assert (np.abs(fit.model.beta - beta) <= 4 * fit.standard_error.beta).all()
+    assert fit.over_half_turn.is_won
+    assert fit.alternatives == ()
+    assert "is less likely" in fit.message
+
+
+@slow
+def test_the_command_prints_errors_and_checks_the_model(tmp_path, capsys):
+    np.savetxt(tmp_path / "row.txt", x := poisson_row(0), "%g")
+    words = ["fit", str(tmp_path / "row.txt"), "--method", "likelihood", "--seed", "2"]
+    assert main([*words, "--replicates", "199"]) == 0
+    text, fit = capsys.readouterr().out, fit_row(x)
+    assert "MC error" in text
+    assert "The model fits" in text or "in doubt" in text
+    assert main([*words, "--replicates", "0", "--json"]) == 0
+    record = json.loads(capsys.readouterr().out)
+    for name in ("standard_error", "monte_carlo_error"):
+        np.testing.assert_allclose(record[name]["beta"], getattr(fit, name).beta, rtol=1e-4)
+    assert inma.diagnose(KEY, fit, x, 199).verdict.startswith("The model")
+    with pytest.raises(ValueError, match="data of this fit"):
+        inma.diagnose(KEY, fit, poisson_row(1), 199)
+
+
+def test_the_estimate_has_no_gradient_that_looks_real():
+    from inma_jax.fitting.estimators.base import Estimate
+    from inma_jax.fitting.estimators.likelihood.estimator import _without_gradient
+
+    def beta(x):
+        model = inma.INMA([[1.0, 0.5]], inma.Poisson(2.0))
+        return _without_gradient(Estimate(model, *[None] * 5), x).model.beta[0, 1]
+
+    value, slope = jax.value_and_grad(beta)(jnp.ones(3))
+    assert value == 0.5
+    assert np.isnan(slope).all()
+
+
+GRID = np.random.default_rng(0).poisson(3, (12, 9))
+
+
+@pytest.mark.parametrize(
+    ("x", "options", "words"),
+    [
+        (GRID, {"key": None}, "give a key"),
+        (GRID, {"thinning": inma.Nested()}, "independence coupling.*whittle"),
+        (GRID, {"window": inma.ExponentialWindow(2)}, "no smooth window.*whittle"),
+        (GRID, {"order": (2, 3)}, "up to 9 coefficients.*whittle"),
+        (GRID * 200, {}, "counts up to 500.*whittle"),
+        (np.tile(GRID, (50, 60)), {}, "up to 262,144 cells.*whittle"),
+        (GRID, {"order": (0, 0), "innovations": inma.Poisson(3.0)}, "no parameter"),
+        (GRID, {"tolerance": 1e-6}, "leave out optimizer and tolerance"),
+    ],
+)
+def test_refusals_name_the_method_to_use(x, options, words):
+    with pytest.raises(ValueError, match=words):
+        inma.fit(x, **{"method": "likelihood", "key": KEY} | options)
+
+
+def test_other_methods_have_no_errors_of_their_own():
+    fit = inma.fit(inma.datasets.yeast(), origin=(1, 0))
+    assert fit.standard_error is fit.monte_carlo_error is fit.over_half_turn is None
+    with pytest.raises(ValueError, match="use bootstrap"):
+        fit.intervals()
