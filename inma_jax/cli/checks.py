@@ -32,7 +32,6 @@ Start = Callable[..., Future[Any]]
 
 _THREADS, _REFITS_A_TASK = 2, 25
 _MOST_SINGLE_REFITS, _MOST_HELD_CELLS = 1_000, 2**23
-_WITHOUT_DRAWS = ("yule_walker", "whittle", "gaussian", "pairwise")
 _LEAST_WORK_TO_OPTIMISE = 10**7
 
 
@@ -100,7 +99,7 @@ def _suits_single_refits(outcome: Outcome, replicates: int) -> bool:
     assert outcome.shape is not None
     return (
         jax.default_backend() == "cpu"
-        and outcome.problem.estimator.name in _WITHOUT_DRAWS
+        and not outcome.problem.estimator.is_sampled
         and replicates <= _MOST_SINGLE_REFITS
         and replicates * math.prod(outcome.shape) <= _MOST_HELD_CELLS
     )

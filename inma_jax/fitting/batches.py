@@ -30,6 +30,8 @@ class _Members(NamedTuple):
 
 def fit_on_devices(problem: Problem, grids: Grid, key: Array | None = None) -> Fit:
     """`fit_grids`, with a large batch shared out among the local devices unless it has a place."""
+    if not problem.estimator.is_sampled:
+        key = None  # So that fits with and without one share a program.
     batch, devices = grids.values.shape[:-3], jax.local_device_count()
     total = math.prod(batch)
     small = devices == 1 or total < devices or total * _workspace(problem, grids) < block_cells()
