@@ -20,6 +20,7 @@ nav:
       - Files: files.md
       - Tests for dependence: dependence.md
       - Fitting: fitting.md
+      - The likelihood: likelihood.md
       - Checking a fit: checking.md
       - The command: commands.md
   - The model:
@@ -27,6 +28,7 @@ nav:
       - Distributions: distributions.md
       - Simulation: simulation.md
       - Experiments: experiments.md
+      - Gradients through simulation: gradients.md
       - The paper's results: paper.md
   - Measurements:
       - Estimators compared: estimators.md

@@ -27,8 +27,9 @@ def arguments(example):
 def draw(example):
     with tempfile.TemporaryDirectory() as folder:
         subprocess.run([sys.executable, *arguments(example)], cwd=folder, check=True)
-        (picture,) = Path(folder).rglob(f"{example.stem}.png")
-        shutil.copyfile(picture, DOCS / "gallery" / picture.name)
+        (main,) = Path(folder).rglob(f"{example.stem}.png")
+        for picture in [main, *Path(folder).glob(f"{example.stem}_*.png")]:
+            shutil.copyfile(picture, DOCS / "gallery" / picture.name)
 
 
 if __name__ == "__main__":
