@@ -80,7 +80,7 @@ def quick_twin(fit: Fit, x: Any) -> Fit:
     twin = fit_grids(outcome.problem._replace(estimator=Whittle(), controls=Controls()), grid)
     moments = (jax.tree.leaves(each.moments) for each in (outcome, outcome_of(twin)))
     pairs = zip(*moments, strict=True)
-    if not (is_traced(twin) or all(np.allclose(*pair, 1e-3, 1e-4) for pair in pairs)):
+    if not (is_traced(twin) or all(np.allclose(a, b, 1e-3, 1e-4) for a, b in pairs)):
         raise ValueError(_OTHER_DATA)
     return twin
 

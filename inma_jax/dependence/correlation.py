@@ -4,10 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from inma_jax._core.kernels import own_kernel
 from inma_jax.data.sample_moments import lagged_products, paired
 from inma_jax.dependence.sample import Sample
 from inma_jax.dependence.scores import Lags, Score, chi_square_score, normal_score
-from inma_jax.sampling.engine.words import own_kernel
 
 # Moran's variance is a difference of terms near 1/pairs. Below this share of them it is rounding
 # error, and means that one cell holds all the variation.

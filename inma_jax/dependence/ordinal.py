@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from inma_jax._core.kernels import own_kernel
 from inma_jax.data.sample_moments import paired
 from inma_jax.dependence.sample import Sample
 from inma_jax.dependence.scores import Lags, Score, normal_score
-from inma_jax.sampling.engine.words import own_kernel
 
 
 class TypeShares(NamedTuple):

@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array, lax
 
 from inma_jax._core.checks import is_traced
+from inma_jax._core.kernels import own_kernel
 from inma_jax.data.grids import Grid, as_relative_grid, host_array, placed_like
 from inma_jax.data.sample_moments import centre, rescaled
 from inma_jax.sampling.engine.philox import is_philox, philox
-from inma_jax.sampling.engine.words import WORDS_PER_COUNTER, own_kernel, seed_from, statistic_keys
+from inma_jax.sampling.engine.words import WORDS_PER_COUNTER, seed_from, statistic_keys
 
 # No field is this replicate, so a key that also drew the data gives unrelated tie-breakers.
 _NO_REPLICATE = np.uint32(2**32 - 1)

@@ -4,8 +4,6 @@ A chain is many small kernels, which XLA runs on one core. So each thread takes 
 """
 
 import math
-import os
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -14,6 +12,7 @@ from jax import Array
 
 from inma_jax._core.checks import is_traced
 from inma_jax._core.contexts import standard_promotion
+from inma_jax._core.threads import on_every_core
 from inma_jax.data.grids import Grid
 from inma_jax.fitting.batches import fit_grids, fit_on_devices
 from inma_jax.fitting.estimation import Problem
@@ -31,24 +30,18 @@ def fit_by_chains(problem: Problem, grids: Grid, key: Array | None) -> Fit:
         return fit_on_devices(problem, grids, key)
     if not batch:
         return optimised(fit_grids)(problem, grids, key)
-    grids, x64 = jax.device_get(grids), jax.enable_x64.value
+    grids = jax.device_get(grids)
 
     @standard_promotion
     def one(index: tuple[int, ...]) -> Fit:
         def own(tree: Any) -> Any:
             return jax.tree.map(lambda x: x[index], tree)
 
-        with jax.enable_x64(x64):  # The setting belongs to one thread.
-            mean = own(family.mean) if family.mean.offset.ndim > 2 else family.mean
-            member = problem._replace(family=family._replace(mean=mean))
-            return jax.device_get(optimised(fit_grids)(member, own(grids), keys[index]))
+        mean = own(family.mean) if family.mean.offset.ndim > 2 else family.mean
+        member = problem._replace(family=family._replace(mean=mean))
+        return jax.device_get(optimised(fit_grids)(member, own(grids), keys[index]))
 
     first, *rest = np.ndindex(batch)
     fits = [one(first)]  # Alone, so that the program is compiled once.
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    pool = ThreadPoolExecutor(cores)
-    try:
-        fits += pool.map(one, rest)
-    finally:
-        pool.shutdown(cancel_futures=True)
+    fits += on_every_core(one, rest)
     return jax.device_put(jax.tree.map(lambda *xs: np.reshape(xs, batch + xs[0].shape), *fits))

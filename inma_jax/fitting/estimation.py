@@ -80,8 +80,7 @@ class Problem(Node):
         )
         if found.evidence is None:
             return outcome
-        evidence = found.evidence._replace(sweeps=None)
-        evidence = jax.tree.map(lambda x: jnp.where(usable & finite, x, jnp.nan), evidence)
+        evidence = jax.tree.map(lambda x: jnp.where(usable & finite, x, jnp.nan), found.evidence)
         evidence = evidence._replace(sweeps=found.evidence.sweeps)
         return SampledOutcome.unchecked(**vars(outcome), evidence=evidence)
 

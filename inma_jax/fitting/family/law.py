@@ -40,7 +40,7 @@ class Law(Node):
             f"such as Poisson(2.0), to hold them; not {innovations!r}"
         )
 
-    def holding(self, values: dict[str, Array]) -> "Law":
+    def holding(self, values: dict[str, Any]) -> "Law":
         return self._replace(held=self.held | values)
 
     @property

@@ -14,9 +14,10 @@ import numpy as np
 from jax import Array
 
 from inma_jax._core import loops
+from inma_jax._core.kernels import own_kernel
 from inma_jax.sampling.chain import cells
 from inma_jax.sampling.chain.state import State, Target, seen_by_cells
-from inma_jax.sampling.chain.uniforms import apart, uniforms
+from inma_jax.sampling.chain.uniforms import uniforms
 
 
 class Menu(NamedTuple):
@@ -47,7 +48,7 @@ class Menu(NamedTuple):
         return cls(jnp.cumsum(lags.ravel()), jnp.cumsum(whole + part) + 1, patterns)
 
 
-def move_blocks(seed: Array, target: Target, menu: Menu, state: State, passes: Array) -> State:
+def move_blocks(seed: Array, target: Target, menu: Menu, state: State, passes: int) -> State:
     """Moves from the menu, until they have taken that many passes over the cells."""
     (_, w), shape = target.window, state.innovations.shape[:2]
 
@@ -98,7 +99,7 @@ def _move(seed: Array, target: Target, state: State, pattern: Array, length: Arr
     of_site, of_cell = jnp.abs(pattern), jnp.abs(seen).max(axis=0)
     coins, draws = uniforms(seed, state.clock, 3, (2, blocks, state.innovations.shape[-1]))
     ways = jnp.where(coins < 0.5, np.int32(1), np.int32(-1))
-    forward = apart(_rows, ways, of_cell)
+    forward = own_kernel(_rows, ways, of_cell)
 
     # A cell pairs its rising and falling positions in the order of their coefficients, so that
     # one that is sure to count meets another.
@@ -121,24 +122,26 @@ def _move(seed: Array, target: Target, state: State, pattern: Array, length: Arr
         first, last = (
             [ranked(n, r) for r in ranks] for n in (step % pairs + 1, pairs - step % pairs)
         )
-        leaving = apart(jnp.where, forward > 0, first[1], last[0])
-        entering = apart(jnp.where, forward > 0, first[0], last[1])
+        leaving = own_kernel(jnp.where, forward > 0, first[1], last[0])
+        entering = own_kernel(jnp.where, forward > 0, first[0], last[1])
         uniform = uniforms(seed, state.clock + jnp.uint32(step), 0, leaving.shape)
-        proposal = apart(_propose, target, tallies, leaving, entering, uniform)
+        proposal = own_kernel(_propose, target, tallies, leaving, entering, uniform)
         logs += jnp.log(cells.ratio(proposal))
         return cells.apply(tallies, leaving, entering, proposal), logs
 
     start = state.tallies, jnp.zeros(forward.shape, jnp.float32)
     tallies, logs = loops.fori_loop(jnp.int32(0), length * pairs, exchange, start)
-    proposed = state.innovations + length * jnp.sign(pattern)[..., None] * apart(
+    proposed = state.innovations + length * jnp.sign(pattern)[..., None] * own_kernel(
         _rows, ways, of_site
     )
     gain = target.log_prior(proposed) - target.log_prior(state.innovations)
     odds = jnp.zeros_like(draws).at[of_cell].add(logs).at[of_site].add(gain)
     accepted = (draws < jnp.exp(odds)).astype(jnp.int32)
     return state._replace(
-        innovations=jnp.where(apart(_rows, accepted, of_site) > 0, proposed, state.innovations),
-        tallies=jnp.where(apart(_rows, accepted, of_cell)[None] > 0, tallies, state.tallies),
+        innovations=jnp.where(
+            own_kernel(_rows, accepted, of_site) > 0, proposed, state.innovations
+        ),
+        tallies=jnp.where(own_kernel(_rows, accepted, of_cell)[None] > 0, tallies, state.tallies),
         clock=state.clock + jnp.uint32(length * pairs),
     )
 

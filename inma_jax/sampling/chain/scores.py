@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from inma_jax._core.kernels import own_kernel
 from inma_jax.sampling.chain import cells
 from inma_jax.sampling.chain.cells import Crowd
 from inma_jax.sampling.chain.state import State, Target, seen_by_sites
-from inma_jax.sampling.chain.uniforms import apart, uniforms
+from inma_jax.sampling.chain.uniforms import uniforms
 
 Way = Callable[[Crowd], list[Array]]
 
@@ -33,19 +34,19 @@ def scores(seed: Array, target: Target, state: State) -> Scores:
     crowd, ways = (target, state.tallies), (Crowd.rising, Crowd.falling)
     twins = _Twins(
         *crowd,
-        *(apart(functools.partial(_total, way), *crowd)[None] for way in ways),
-        apart(functools.partial(_flipped, ways[0], -1), *crowd, draws[0])[None],
-        apart(functools.partial(_flipped, ways[1], 2), *crowd, draws[1])[None],
+        *(own_kernel(functools.partial(_total, way), *crowd)[None] for way in ways),
+        own_kernel(functools.partial(_flipped, ways[0], -1), *crowd, draws[0])[None],
+        own_kernel(functools.partial(_flipped, ways[1], 2), *crowd, draws[1])[None],
     )
-    here = apart(Target.log_prior, target, state.innovations)
+    here = own_kernel(Target.log_prior, target, state.innovations)
 
     def chance_of(step: int, ratios: Array) -> Array:
-        there = apart(Target.log_prior, target, state.innovations + step)
-        return apart(functools.partial(_barker, target.window), ratios, there, here)
+        there = own_kernel(Target.log_prior, target, state.innovations + step)
+        return own_kernel(functools.partial(_barker, target.window), ratios, there, here)
 
-    up = chance_of(1, apart(_Twins.births, twins))
-    down = chance_of(-1, apart(_Twins.deaths, twins, draws[2]))
-    return Scores(apart(_Twins.slopes, twins), up - down)
+    up = chance_of(1, own_kernel(_Twins.births, twins))
+    down = chance_of(-1, own_kernel(_Twins.deaths, twins, draws[2]))
+    return Scores(own_kernel(_Twins.slopes, twins), up - down)
 
 
 class _Twins(NamedTuple):

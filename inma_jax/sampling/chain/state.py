@@ -1,6 +1,6 @@
 """What the chains sample from, and where they are. The last axis of each array is the chain."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -59,7 +59,7 @@ def look_up(table: Array, counts: Array) -> Array:
     return table.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def seen_by_cells(sites: Array, window: tuple[int, int]) -> list[Array]:
+def seen_by_cells(sites: Any, window: tuple[int, int]) -> list[Any]:
     """For each position of the window, the value at the site that each cell sees there."""
     h, w = window
     rows, columns = sites.shape[0] - h + 1, sites.shape[1] - w + 1

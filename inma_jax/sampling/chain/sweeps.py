@@ -12,9 +12,10 @@ import numpy as np
 from jax import Array, lax
 
 from inma_jax._core import loops
+from inma_jax._core.kernels import own_kernel
 from inma_jax.sampling.chain import cells
 from inma_jax.sampling.chain.state import NEVER, State, Target, look_up
-from inma_jax.sampling.chain.uniforms import apart, uniforms
+from inma_jax.sampling.chain.uniforms import uniforms
 
 Carry = tuple[Array, Array, Array]
 
@@ -71,13 +72,13 @@ def _move(
         wide = jnp.pad(cells.ratio(proposal), widths, constant_values=1)
         return lax.dynamic_slice(wide, (u, v, zero), (down * h, across * w, chains))
 
-    step = apart(to_cells, 2 * (walkers & 1) - 1, u, v)
+    step = own_kernel(to_cells, 2 * (walkers & 1) - 1, u, v)
     draws = uniforms(seed, clock, 0, step.shape)
-    proposal = apart(_propose, target, tallies, step, position, draws)
-    ratios = apart(by_tile, proposal, u, v).reshape(down, h, across, w, chains)
+    proposal = own_kernel(_propose, target, tallies, step, position, draws)
+    ratios = own_kernel(by_tile, proposal, u, v).reshape(down, h, across, w, chains)
     draws = uniforms(seed, clock, 1, walkers.shape)
-    moved = apart(_decide, walkers, apart(look_up, odds, walkers), ratios, draws)
-    step = apart(to_cells, (moved >> 1) - (walkers >> 1), u, v)
+    moved = own_kernel(_decide, walkers, own_kernel(look_up, odds, walkers), ratios, draws)
+    step = own_kernel(to_cells, (moved >> 1) - (walkers >> 1), u, v)
     return moved, cells.apply(tallies, *_ends(step, position), proposal * (step & 1))
 
 

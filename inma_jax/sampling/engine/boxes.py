@@ -1,7 +1,5 @@
 """The compiled sampler: any box of replicates, rows and columns, for one model."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -25,10 +23,9 @@ _PIECE_BLOCK = 2**14
 _KEEP_SHRINK = 128
 
 
-@functools.partial(jax.jit, static_argnums=0)
 @standard_promotion
 @any_sharding
-def draw_box(
+def _draw(
     shape: Shape,
     recipe: Recipe,
     model: Model,
@@ -50,6 +47,15 @@ def draw_box(
     block = block_shape(shape, (0, 0), block_cells() // _KEEP_SHRINK)
     fields = jnp.pad(fields.astype(jnp.int32), ((0, 0), (0, 0), (0, -shape[2] % block[2])))
     return in_blocks(kept_sampler(model.keep, fields, start), box, block, wanted)
+
+
+draw_box = jax.jit(_draw, static_argnums=0)
+draw_piece = jax.jit(
+    _draw,
+    static_argnums=0,
+    compiler_options={"xla_disable_hlo_passes": "cpu-parallel-task-assigner"},
+)
+"""The same for one core, outside any trace. Sharing its small kernels can double their time."""
 
 
 def _draw_field(recipe: Recipe, model: INMA | INAR, box: Cells, wanted: Array | None) -> Array:

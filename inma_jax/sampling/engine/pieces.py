@@ -6,8 +6,6 @@ have one shape for any number of replicates, so a new number compiles nothing.
 
 import itertools
 import math
-import os
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -16,9 +14,10 @@ from jax import Array
 
 from inma_jax._core.batches import even_share
 from inma_jax._core.checks import is_traced
+from inma_jax._core.threads import on_every_core
 from inma_jax.model.fields import INAR, INMA, Model, stationary_part
 from inma_jax.sampling.engine.blocks import Shape
-from inma_jax.sampling.engine.boxes import draw_box
+from inma_jax.sampling.engine.boxes import draw_box, draw_piece
 from inma_jax.sampling.engine.joint.layout import JointTables
 from inma_jax.sampling.engine.joint.on_host import aligned
 from inma_jax.sampling.engine.recipes import Recipe
@@ -33,25 +32,16 @@ def draw_counts(shape: Shape, recipe: Recipe, model: Model, seed: Array, start: 
         return draw_box(shape, recipe, model, seed, start)
     counts, piece = aligned(shape, np.int32), _piece_shape(shape, recipe, model)
     corners = list(itertools.product(range(0, shape[0], piece[0]), range(0, shape[1], piece[1])))
-    x64, device = jax.enable_x64.value, jax.default_device.value
+    if len(corners) > 1:
+        recipe = jax.device_put(recipe)
 
     def draw(corner: tuple[int, int]) -> None:
         part = counts[corner[0] :, corner[1] :][: piece[0], : piece[1]]
         at = start + np.array([*corner, 0], np.int32)
-        with jax.enable_x64(x64), jax.default_device(device):  # Each thread has its own settings.
-            drawn = draw_box(piece, recipe, model, seed, at, np.int32(len(part)))
+        drawn = draw_piece(piece, recipe, model, seed, at, np.int32(len(part)))
         part[...] = np.asarray(drawn)[: len(part), : part.shape[1]]
 
-    if len(corners) == 1:
-        draw(corners[0])
-        return counts
-    recipe = jax.device_put(recipe)
-    # The extra thread keeps the cores busy while another waits for its turn in Python.
-    threads = ThreadPoolExecutor(_cores() + 1)
-    try:
-        list(threads.map(draw, corners))
-    finally:
-        threads.shutdown(cancel_futures=True)
+    on_every_core(draw, corners)
     return counts
 
 
@@ -69,9 +59,3 @@ def _piece_shape(shape: Shape, recipe: Recipe, model: Model) -> Shape:
     if not isinstance(field, INAR):
         rows = even_share(rows, max(cells // columns, 16 * (field.order[0] + 1)))
     return most, rows, columns
-
-
-def _cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1

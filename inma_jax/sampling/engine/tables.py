@@ -14,12 +14,13 @@ from jax import Array, lax
 
 from inma_jax._core import loops
 from inma_jax._core.contexts import vary_over, varying_axes
+from inma_jax._core.kernels import own_kernel
 from inma_jax.model.innovations.base import Innovations
 from inma_jax.sampling.engine.alias import build_rows, look_up
 from inma_jax.sampling.engine.joint.chain import COUNT_BITS
 from inma_jax.sampling.engine.logarithms import log_factorial
 from inma_jax.sampling.engine.plan import COUNT_LIMITS, Method, Plan
-from inma_jax.sampling.engine.words import Cells, cell_words, own_kernel
+from inma_jax.sampling.engine.words import Cells, cell_words
 
 # Each row's width covers at least 5.7 standard deviations on both sides of its mean.
 _SMALL_ROWS = COUNT_LIMITS[Method.TABLE]

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from inma_jax._core import loops
+from inma_jax._core.kernels import own_kernel
 from inma_jax.model.fields import INMA
 from inma_jax.sampling.engine.alias import look_up
 from inma_jax.sampling.engine.binomial import STREAMS_A_DRAW, draw_binomials
@@ -24,7 +25,6 @@ from inma_jax.sampling.engine.words import (
     WORDS_PER_COUNTER,
     Cells,
     by_replicate,
-    own_kernel,
     words_by_cell,
 )
 

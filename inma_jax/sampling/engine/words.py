@@ -5,7 +5,6 @@ how the work is cut into chunks, tiles or devices, and tiles agree wherever they
 """
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from inma_jax._core.contexts import any_sharding, vary_over
+from inma_jax._core.contexts import any_sharding
+from inma_jax._core.kernels import own_kernel
 from inma_jax.sampling.engine.philox import is_key, is_philox, philox, portable
 
 WORDS_PER_COUNTER = 4
@@ -113,27 +113,6 @@ def statistic_keys(seed: Array, replicates: Array) -> Array:
     """A key for each replicate number, independent of the words that make its field."""
     words = philox(seed, 0, 0, replicates, _STATISTIC_STREAM)
     return jax.random.wrap_key_data(jnp.stack(words[:2], axis=-1), impl="philox4x32")
-
-
-def own_kernel(function: Callable[..., Array], *arguments: Any) -> Array:
-    """``function(*arguments)``, kept apart from its neighbours on a CPU.
-
-    XLA's CPU backend copies the generator into each loop that reads its words, and then
-    vectorises none of them. It drops `optimization_barrier` before it fuses, but it never fuses
-    across a conditional. A GPU gains from the fusion and would stall on the conditional.
-    """
-    compiled = jax.jit(function)
-
-    def apart(*arguments: Any) -> Array:
-        result = compiled.trace(*arguments).jaxpr.out_avals[0]
-
-        def never(*_: Any) -> Array:
-            return vary_over(result.manual_axis_type.varying, jnp.zeros(result.shape, result.dtype))
-
-        always = lax.optimization_barrier(jnp.asarray(True))
-        return lax.cond(always, compiled, never, *arguments)
-
-    return lax.platform_dependent(*arguments, cpu=apart, default=compiled)
 
 
 def _uniforms(words: Array) -> tuple[Array, Array]:

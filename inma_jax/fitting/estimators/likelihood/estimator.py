@@ -77,7 +77,7 @@ class Likelihood(Estimator):
                 f"the likelihood takes counts up to {LARGEST_COUNT}, but these reach {top:,}; "
                 f"{_USE_WHITTLE}, which loses little on large counts"
             )
-        law = family.law.holding(dict.fromkeys(family.law.rounded))
+        law = family.law.holding(dict.fromkeys(family.law.rounded, jnp.nan))
         if not (window.size or law.size or effects > 1):
             raise ValueError(f"the likelihood has no parameter to vary here; {_USE_WHITTLE}")
         return cls()
@@ -92,8 +92,9 @@ class Likelihood(Estimator):
                 "the likelihood has its own search and accuracy; leave out optimizer and tolerance"
             )
 
-        def one(*arguments: Any) -> Estimate:
-            return standard_promotion(_estimate)(*arguments, controls.max_steps or USUAL_STAGES)
+        @standard_promotion
+        def one(family: Family, sample: Sample, seed: Array) -> Estimate:
+            return _estimate(family, sample, seed, controls.max_steps or USUAL_STAGES)
 
         # Under `vmap`, a CPU does best with one grid at a time: each runs only as long as it needs.
         run = jax.custom_batching.sequential_vmap(one) if jax.default_backend() == "cpu" else one
@@ -120,7 +121,7 @@ def _estimate(family: Family, sample: Sample, seed: Array, stages: int) -> Estim
     go = usable & rough.finite & family.window.is_informed_by(moments)
     starts, effort = jax.vmap(space.point)(pilot.windows), _effort(space, sample.grid, stages)
     surface = Surface.unchecked(space=space, grid=sample.grid, seed=seed)
-    found = search(surface, starts, pilot.count * go, effort)
+    found = search(surface, starts, pilot.worthy * go, effort)
 
     point, box = found.peak.estimate, space.box(0.0)
     pressed = (point[space.free] <= box.lower) | (point[space.free] >= box.upper)

@@ -23,7 +23,7 @@ class Pilot(NamedTuple):
     best: Estimate
     windows: Array
     """Stacked, from the best."""
-    count: Array
+    worthy: Array
     """How many of them are distinct and good enough."""
 
 

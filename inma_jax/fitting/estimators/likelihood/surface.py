@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from inma_jax._core import loops
+from inma_jax._core.kernels import own_kernel
 from inma_jax._core.node import Node
 from inma_jax._numerics.dense import times
 from inma_jax._numerics.linear import generalised_inverse
@@ -23,7 +24,6 @@ from inma_jax.sampling.chain.blocks import Menu, move_blocks
 from inma_jax.sampling.chain.scores import scores
 from inma_jax.sampling.chain.state import State, Target, log_pmf_table, look_up, seen_by_sites
 from inma_jax.sampling.chain.sweeps import sweep
-from inma_jax.sampling.chain.uniforms import apart
 
 COUNTS, PARTS, SWEEPS_A_SAMPLE = 1024, 4, 2
 
@@ -35,8 +35,8 @@ _HIGHEST_PROB = 0.999
 class Length(NamedTuple):
     """Of a run, in samples: some to discard, and then `PARTS` parts."""
 
-    discarded: Array
-    part: Array
+    discarded: Any
+    part: Any
 
     @property
     def sweeps(self) -> Array:
@@ -140,7 +140,7 @@ class Surface(Node):
             parts = [summed(controls, found.flux), by_log_keep.sum(axis=(1, 2))]
             for table, is_used in zip(tables.transpose(1, 0, 2), used, strict=True):
                 parts.append(
-                    summed(matters, apart(look_up, table, state.innovations))
+                    summed(matters, own_kernel(look_up, table, state.innovations))
                     if is_used
                     else nothing
                 )
@@ -159,8 +159,8 @@ class Surface(Node):
         ones = jnp.cumsum((beta == 1).reshape(len(beta), -1), axis=1).reshape(beta.shape)
         beta = jnp.where((beta == 1) & (ones > 1), 1 - space.margin, beta)
         keep = self._stacked(self.grid.mask)
-        if space.mean is not None:
-            kept = jax.vmap(lambda point: space.fitted_mean(point).keep, out_axes=-1)(points)
+        if (means := jax.vmap(space.fitted_mean)(points)) is not None:
+            kept = jnp.moveaxis(means.keep, 0, -1)
             gap = (0, space.family.window.order[0]), (0, 0), (0, 0)
             keep *= jnp.tile(jnp.pad(kept, gap), (len(self.grid.values), 1, 1))[: len(keep)]
         return Target(

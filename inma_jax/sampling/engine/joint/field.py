@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from inma_jax._core import loops
+from inma_jax._core.kernels import own_kernel
 from inma_jax.model.couplings import Coupling
 from inma_jax.sampling.engine.alias import column_mask, fetch, keeps_column
 from inma_jax.sampling.engine.joint.layout import PACKED_BITS, SLOTS, JointTables, Pass
-from inma_jax.sampling.engine.words import WORDS_PER_COUNTER, Cells, cell_words, own_kernel
+from inma_jax.sampling.engine.words import WORDS_PER_COUNTER, Cells, cell_words
 
 
 class Trips(NamedTuple):

@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array, lax
 
 from inma_jax._core import loops
+from inma_jax._core.kernels import own_kernel
 from inma_jax.model.couplings import Coupling
 from inma_jax.sampling.engine.alias import build_rows, fetch, first_above, take
 from inma_jax.sampling.engine.joint.chain import COUNT_BITS, COUNTS, FACTORIALS, Chain
 from inma_jax.sampling.engine.joint.layout import FIRST_BITS, PACKED_BITS, SLOTS, Pass
-from inma_jax.sampling.engine.words import own_kernel
 
 LEAST_CHUNK = 2**FIRST_BITS
 # A table takes whole lines of this many entries, and only a first pass has a row that is longer.
