@@ -131,17 +131,15 @@ def _move(seed: Array, target: Target, state: State, pattern: Array, length: Arr
 
     start = state.tallies, jnp.zeros(forward.shape, jnp.float32)
     tallies, logs = loops.fori_loop(jnp.int32(0), length * pairs, exchange, start)
-    proposed = state.innovations + length * jnp.sign(pattern)[..., None] * own_kernel(
-        _rows, ways, of_site
-    )
+    way_of_site = own_kernel(_rows, ways, of_site)
+    proposed = state.innovations + length * jnp.sign(pattern)[..., None] * way_of_site
     gain = target.log_prior(proposed) - target.log_prior(state.innovations)
     odds = jnp.zeros_like(draws).at[of_cell].add(logs).at[of_site].add(gain)
     accepted = (draws < jnp.exp(odds)).astype(jnp.int32)
+    at_sites, at_cells = (own_kernel(_rows, accepted, of) > 0 for of in (of_site, of_cell))
     return state._replace(
-        innovations=jnp.where(
-            own_kernel(_rows, accepted, of_site) > 0, proposed, state.innovations
-        ),
-        tallies=jnp.where(own_kernel(_rows, accepted, of_cell)[None] > 0, tallies, state.tallies),
+        innovations=jnp.where(at_sites, proposed, state.innovations),
+        tallies=jnp.where(at_cells[None], tallies, state.tallies),
         clock=state.clock + jnp.uint32(length * pairs),
     )
 

@@ -33,8 +33,10 @@ def scores(seed: Array, target: Target, state: State) -> Scores:
     draws = uniforms(seed, state.clock, 6, (3, *state.tallies.shape[1:]))
     crowd, ways = (target, state.tallies), (Crowd.rising, Crowd.falling)
     twins = _Twins(
-        *crowd,
-        *(own_kernel(functools.partial(_total, way), *crowd)[None] for way in ways),
+        target,
+        state.tallies,
+        own_kernel(functools.partial(_total, ways[0]), *crowd)[None],
+        own_kernel(functools.partial(_total, ways[1]), *crowd)[None],
         own_kernel(functools.partial(_flipped, ways[0], -1), *crowd, draws[0])[None],
         own_kernel(functools.partial(_flipped, ways[1], 2), *crowd, draws[1])[None],
     )
