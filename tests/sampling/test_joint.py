@@ -97,7 +97,8 @@ def traced_tables(*models):
     with jax.enable_x64(True):
         chains = jax.vmap(Chain.of)(as_float64(jax.tree.map(lambda *x: jnp.stack(x), *models)))
         empty = jnp.zeros((most_entries(6), 2), jnp.uint32)
-        return build_into(empty, chains, jax.vmap(lay_out)(chains), models[0].thinning, 2**13)
+        layouts = jax.vmap(lay_out)(chains.top, chains.used, chains.widths, chains.positions)
+        return build_into(empty, chains, layouts, models[0].thinning, 2**13)
 
 
 def entries_of(entries, layout):

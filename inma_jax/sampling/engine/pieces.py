@@ -22,7 +22,8 @@ from inma_jax.sampling.engine.joint.layout import JointTables
 from inma_jax.sampling.engine.joint.on_host import aligned
 from inma_jax.sampling.engine.recipes import Recipe
 
-_QUICK_PIECE, _SLOW_PIECE = 2**18, 2**17
+# An INAR field is drawn a diagonal at a time, so its loops are long only with many replicates.
+_QUICK_PIECE, _SLOW_PIECE, _INAR_PIECE = 2**18, 2**15, 2**17
 
 
 def draw_counts(shape: Shape, recipe: Recipe, model: Model, seed: Array, start: Any) -> Any:
@@ -52,7 +53,8 @@ def _is_loose_on_a_cpu(seed: Array) -> bool:
 def _piece_shape(shape: Shape, recipe: Recipe, model: Model) -> Shape:
     replicates, rows, columns = shape
     is_quick = isinstance(recipe.tables, JointTables) and isinstance(model, INMA)
-    cells, field = _QUICK_PIECE if is_quick else _SLOW_PIECE, stationary_part(model)
+    field = stationary_part(model)
+    cells = _QUICK_PIECE if is_quick else _INAR_PIECE if isinstance(field, INAR) else _SLOW_PIECE
     most = max(cells // (rows * columns), 1)
     if not is_quick:  # Here even one block would be too much work for a few fields.
         most = min(most, 4 ** math.ceil(math.log(replicates, 4)))

@@ -108,7 +108,7 @@ def _side_by_side(
         group, *places = jax.tree.map(lambda x: x[members], (models, seeds, starts))
         with jax.enable_x64(True):
             chains = _mapped(Chain.of)(as_float64(group))
-            layouts = _mapped(lay_out)(chains)
+            layouts = _mapped(lay_out)(chains.top, chains.used, chains.widths, chains.positions)
             needed = jnp.cumsum(room_for(layouts).sum(axis=1))
             # A model whose tables do not fit waits for the next group, with no passes in this.
             is_seated = (needed <= room) & (done + seat < total)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from inma_jax._core import loops
-from inma_jax.sampling.engine.joint.chain import COUNT_BITS, COUNTS, Chain
+from inma_jax.sampling.engine.joint.chain import COUNT_BITS, COUNTS
 
 SLOTS, PACKED_BITS = 4, 16
 FIRST_BITS = 13
@@ -52,23 +52,23 @@ class JointTables(NamedTuple):
     """As in `Chain`."""
 
 
-def lay_out(chain: Chain) -> Any:
-    """The numbers of each `Pass`, in NumPy for a NumPy chain, and otherwise in JAX under x64."""
-    xp: Any = np if isinstance(chain.pmf, np.ndarray) else jnp
-    stages, top, small = len(chain.widths), chain.top, chain.top < _SMALL
+def lay_out(top: Any, used: Any, stage_widths: Any, stage_positions: Any) -> Any:
+    """The numbers of each `Pass` from those of a `Chain`: in NumPy, or in JAX under x64."""
+    xp: Any = np if isinstance(stage_widths, np.ndarray) else jnp
+    stages, small = len(stage_widths), top < _SMALL
     digit = xp.where(small, 4, xp.where(top < 32, 5, COUNT_BITS))
     counts, slot = np.arange(COUNTS)[None], np.arange(SLOTS)[None]
 
     # The size of a pass that begins at each stage, and takes 1, 2, 3 or 4 of them.
     taken = np.arange(stages + 1)[:, None] + slot
-    widths = chain.widths[np.minimum(taken, stages - 1)].astype(xp.int64)
+    widths = stage_widths[np.minimum(taken, stages - 1)].astype(xp.int64)
     by_innovation = xp.minimum(widths[0][:, None], counts + 1).cumprod(axis=0)
     joint = xp.where(counts <= top, by_innovation, 0).sum(axis=1)
     leads = taken == slot
     bits = xp.frexp(xp.where(leads, joint[None], widths.cumprod(axis=1)) - 1.0)[1]
     rows = xp.where(leads, 1, top + 1).astype(xp.int64)
     room = xp.where(small, xp.where(leads, 2**FIRST_BITS, _SMALL_ROOM), _ROOM)
-    fits = ((rows << bits <= room) | (slot == 0)) & (taken < chain.used)
+    fits = ((rows << bits <= room) | (slot == 0)) & (taken < used)
     fits &= slot < PACKED_BITS // digit
 
     lengths = fits.sum(axis=1)
@@ -76,7 +76,7 @@ def lay_out(chain: Chain) -> Any:
     length, in_use = lengths[first], fits[first]
     bits = xp.where(in_use, bits[first], 0).max(axis=1)
     numbers = 0 * first, first, length, rows[first, 0] * in_use[:, 0], bits, digit + 0 * first
-    positions = xp.where(in_use, chain.positions[xp.minimum(first[:, None] + slot, stages - 1)], -1)
+    positions = xp.where(in_use, stage_positions[xp.minimum(first[:, None] + slot, stages - 1)], -1)
     return xp.column_stack([*numbers, positions]).astype(xp.int32)
 
 

@@ -3,6 +3,8 @@
 `traced` builds the same entries in JAX.
 """
 
+import functools
+
 import numpy as np
 
 from inma_jax.model.couplings import Coupling
@@ -20,7 +22,8 @@ _ALIGNMENT = 64
 
 
 def build_on_host(chain: Chain, coupling: Coupling) -> JointTables:
-    layout = lay_out(chain)
+    stages = (tuple(x.tolist()) for x in (chain.widths, chain.positions))
+    layout = _layout(int(chain.top), int(chain.used), *stages).copy()
     passes = [Pass._make([*row[:6], row[6:]]) for row in layout.tolist() if row[2]]
     sizes = [each.rows << each.bits for each in passes]
     bounds = np.cumsum([0, *sizes]).tolist()
@@ -55,6 +58,12 @@ def aligned(shape: tuple[int, ...], dtype: type) -> np.ndarray:
     raw = np.empty(size + _ALIGNMENT, np.uint8)
     start = -raw.ctypes.data % _ALIGNMENT
     return raw[start : start + size].view(dtype).reshape(shape)
+
+
+@functools.lru_cache(maxsize=256)
+def _layout(top: int, used: int, widths: tuple[int, ...], positions: tuple[int, ...]) -> np.ndarray:
+    """Neighbouring models of a sweep mostly share it."""
+    return lay_out(*map(np.array, (top, used, widths, positions)))
 
 
 def _by_pool(chain: Chain) -> tuple[np.ndarray, np.ndarray]:
