@@ -6,7 +6,7 @@ import numpy as np
 from inma_jax.fitting.advice import Advice, Remark, applicable
 from inma_jax.fitting.estimation import Outcome, SampledOutcome
 from inma_jax.fitting.estimators.likelihood.estimator import LARGEST_COUNT, USUAL_STAGES
-from inma_jax.fitting.evidence import LogRatio
+from inma_jax.fitting.evidence import DECISIVE_LOG_RATIO, LogRatio
 from inma_jax.fitting.rivals import Rivals
 from inma_jax.fitting.status import succeeded
 
@@ -53,7 +53,10 @@ def half_turn_remarks(outcome: Outcome) -> list[Remark]:
     if ratio.is_won:
         return [Remark(f"{opening}, but is less likely {_by(ratio)}.")]
     if (origin := likelier_origin(outcome)) is None:
-        return [Remark(f"{opening}, and the likelihood cannot tell the two apart {_by(ratio)}.")]
+        is_close = abs(ratio.value) <= DECISIVE_LOG_RATIO
+        verdict = "the likelihood cannot tell the two apart"
+        verdict = verdict if is_close else "the Monte Carlo error leaves open which is likelier"
+        return [Remark(f"{opening}, and {verdict} {_by(ratio)}.")]
     text = f"{opening}, and is more likely {_by(ratio)}."
     if origin == outcome.field.origin:
         return [Remark(text)]
@@ -62,4 +65,5 @@ def half_turn_remarks(outcome: Outcome) -> list[Remark]:
 
 
 def _by(ratio: LogRatio) -> str:
-    return f"(log-likelihood {-float(ratio.value):+z.1f} ± {float(ratio.monte_carlo_error):.1f})"
+    value, error = map(float, ratio)
+    return f"(its log-likelihood: {-value:+z.1f} ± {error:.1f})"

@@ -41,6 +41,17 @@ def test_errors_and_failures_match_direct_fits(tmp_path):
     assert ax.containers[0].lines[0].get_ydata()[1] == row["bias"]
 
 
+@pytest.mark.slow
+def test_a_study_of_the_likelihood_recovers_its_model():
+    models = [{"beta": [[1, 0.6]], "innovations": {"law": "poisson", "mean": 0.5}}]
+    changes = {"estimators": ["whittle", "likelihood"], "replicates": 16, "shapes": [[10, 13]]}
+    rows = inma.run_study(STUDY | changes | {"models": models, "sweep": {}}).rows
+    whittle, own = (row for row in rows if row["parameter"] == "beta[0,1]")
+    assert (own["estimator"], own["used"]) == ("likelihood", 16)
+    assert abs(own["bias"]) < 4 * own["bias_se"]
+    assert own["rmse"] < whittle["rmse"]
+
+
 def test_an_inar_truth_is_compared_by_its_moments():
     law = {"law": "poisson", "mean": 1}
     models = [{"alpha10": 0.3, "alpha01": 0.1, "alpha11": 0.2, "innovations": law}]

@@ -12,6 +12,9 @@ from scipy import optimize, stats
 
 import inma_jax as inma
 from inma_jax.cli import main
+from inma_jax.fitting.evidence import LogRatio
+from inma_jax.fitting.likelihood_remarks import half_turn_remarks
+from inma_jax.fitting.results import outcome_of
 
 KEY, CELLS, COUNTS = jax.random.key(2), 400, np.arange(30)
 slow = pytest.mark.slow
@@ -151,6 +154,10 @@ def test_the_likelier_of_two_half_turns_is_chosen():
     assert fit.over_half_turn.is_won
     assert fit.alternatives == ()
     assert "is less likely" in fit.message
+    outcome = outcome_of(fit)
+    for value, words in [(-1.5, "cannot tell the two apart"), (-5.0, "Monte Carlo error leaves")]:
+        evidence = outcome.evidence._replace(over_half_turn=LogRatio(value, 1.5))
+        assert words in half_turn_remarks(outcome._replace(evidence=evidence))[0].text
 
 
 @slow

@@ -17,7 +17,7 @@ Carry = tuple[LogRatio, State, Length, Array]
 
 _NODES, _FIRST_PART, _GROWTH = 4, 4, 4
 _WITHOUT_CEILING = (Poisson, NegativeBinomial, ZeroInflatedPoisson)
-_CLEAR, _NEGLIGIBLE = 3.0, 0.5
+_NEGLIGIBLE_ERROR = 0.5
 
 
 def straight(point: Array, other: Array) -> Array:
@@ -45,7 +45,7 @@ def from_half_turn(space: Space, point: Array) -> Array:
 def log_ratio(surface: Surface, path: Array, clock: Array, runs: Array) -> tuple[LogRatio, Array]:
     """The rise in the log-likelihood along `path`, and the chain's clock after it.
 
-    It makes up to `runs` runs, each longer than the last, until the sign is clear. None gives 0.
+    It makes up to `runs` runs, each longer than the last, until one end wins. None gives 0.
     """
     nodes, weights = (jnp.asarray(x, path.dtype) for x in np.polynomial.legendre.leggauss(_NODES))
     # Two chains at each node show the error even where they mix slowly.
@@ -64,8 +64,8 @@ def log_ratio(surface: Surface, path: Array, clock: Array, runs: Array) -> tuple
         return ratio, state, Length(length.part, _GROWTH * length.part), done + 1
 
     def unclear(carry: Carry) -> Array:
-        (value, error), _, _, done = carry
-        vague = (jnp.abs(value) < _CLEAR * error) & (error > _NEGLIGIBLE)
+        ratio, _, _, done = carry
+        vague = ~(ratio.is_won | ratio.is_lost) & (ratio.monte_carlo_error > _NEGLIGIBLE_ERROR)
         return (done < runs) & ((done == 0) | vague)
 
     zero, length = (
