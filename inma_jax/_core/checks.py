@@ -103,6 +103,12 @@ def as_int(name: str, value: Any, minimum: int = 0) -> int:
     return number
 
 
+def require_level(level: Any) -> None:
+    """Of an interval."""
+    if np.size(level) != 1 or isinstance(level, str | list | tuple | None) or not 0 < level < 1:
+        raise ValueError(f"level must be in (0, 1), and one number, but is {level!r}")
+
+
 def as_pair(name: str, value: Any, minimum: int = 0) -> tuple[int, int]:
     """A shape, an order or an origin."""
     try:

@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.special import ndtr, ndtri
 
 from inma_jax._core.caution import warn
-from inma_jax._core.checks import as_int, is_traced
+from inma_jax._core.checks import as_int, is_traced, require_level
 from inma_jax._core.contexts import any_sharding, standard_promotion
 from inma_jax.checking.refits import simulate_refits
 from inma_jax.fitting.estimation import Outcome
@@ -74,8 +74,7 @@ def bootstrap(
     """
     outcome = require_fitted(fit, "bootstrap")
     replicates = as_int("replicates", replicates, minimum=2)
-    if not 0 < level < 1:
-        raise ValueError(f"level must be in (0, 1), but is {level!r}")
+    require_level(level)
     result = summarise_refits(fit, simulate_refits(key, outcome, replicates, progress)[0], level)
     if is_traced(result.failed):
         return result

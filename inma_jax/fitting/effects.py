@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from inma_jax._core.checks import require_level
 from inma_jax._core.contexts import any_sharding
 from inma_jax._numerics.dense import times
 from inma_jax._numerics.linear import generalised_inverse
@@ -60,8 +61,7 @@ class EffectTable:
 
 
 def effect_table(outcome: Outcome, level: float) -> EffectTable:
-    if not 0 < level < 1:
-        raise ValueError(f"level must be in (0, 1), but is {level!r}")
+    require_level(level)
     mean = outcome.problem.family.mean
     if isinstance(mean, Regression) and mean.columns is None:
         raise ValueError("a refit keeps no covariates; use the errors of its bootstrap")

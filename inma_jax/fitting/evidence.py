@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from inma_jax._core.checks import require_level
 from inma_jax.fitting.parameters import Parameters, ceilings_of, parameters_of
 from inma_jax.model.fields import INMA
 
@@ -50,8 +51,7 @@ def normal_limits(
     field: INMA, effects: Array, errors: Errors, level: float
 ) -> tuple[Errors, Errors]:
     """Estimates less and plus so many errors, within the parameters' ranges."""
-    if not 0 < level < 1:
-        raise ValueError(f"level must be in (0, 1), but is {level!r}")
+    require_level(level)
     z = statistics.NormalDist().inv_cdf((1 + level) / 2)
 
     def limit(z: float) -> Errors:

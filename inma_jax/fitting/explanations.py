@@ -49,7 +49,7 @@ def explain(outcome: Outcome) -> list[Remark]:
             return [unsettled(outcome)]
         steps = 10 * outcome.problem.controls.step_limit()
         text = (
-            f"The optimiser had not converged after {int(outcome.steps)} steps, so the model is "
+            f"The optimiser had not converged by step {int(outcome.steps)}, so the model is "
             "only the best it met."
         )
         return [Remark(text, (Advice(f"Try max_steps={steps}.", {"max_steps": steps}),))]

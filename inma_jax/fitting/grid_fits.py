@@ -109,13 +109,15 @@ def fit(
     if picks_corner:
         origin = (0, 0) if window else suited_corner(grids, as_pair("order", order))
     mean = make_mean(grids, covariates, exposure, trend)
+    if method is None or method is _DEFAULT_METHOD:
+        method = _DEFAULT_METHOD if window is None else best_method(grids)
+    if isinstance(thinning, Coupling):
+        named_estimator(method).require_coupling(thinning)
     family = make_family(
         order, origin, innovations, thinning, fixed, free, smooth=window, mean=mean
     )
     if window is not None:
         refuse_few_cells(grids, len(mean.names), family.window.size)
-    if method is None or method is _DEFAULT_METHOD:
-        method = _DEFAULT_METHOD if window is None else best_method(grids)
     if key is not None:
         seed_from(key)
     problem = make_problem(

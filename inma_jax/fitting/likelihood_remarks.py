@@ -16,7 +16,7 @@ USE_WHITTLE = Advice("Use the Whittle method.", {"method": "whittle"})
 def unsettled(outcome: SampledOutcome) -> Remark:
     steps = 4 * max(outcome.problem.controls.max_steps or 0, USUAL_STAGES)
     text = (
-        f"The Markov chains had not settled after {int(outcome.steps)} steps and "
+        f"The Markov chains had not settled by step {int(outcome.steps)}, after "
         f"{int(outcome.evidence.sweeps):,} sweeps, so neither the model nor its errors can be "
         "trusted. They are slow where the model does not suit the data, or the data say little."
     )
@@ -66,4 +66,5 @@ def half_turn_remarks(outcome: Outcome) -> list[Remark]:
 
 def _by(ratio: LogRatio) -> str:
     value, error = map(float, ratio)
-    return f"(its log-likelihood: {-value:+z.1f} ± {error:.1f})"
+    side = "lower" if value >= 0 else "higher"
+    return f"(its log-likelihood is {abs(value):.1f} ± {error:.1f} {side})"

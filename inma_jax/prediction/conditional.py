@@ -72,10 +72,8 @@ def simulate_given(
     """
     seed, replicates = seed_from(key), as_int("replicates", replicates, minimum=1)
     spacing = 0 if spacing is None else as_int("spacing", spacing, minimum=1)
-    (model, known), grid = (
-        model_and_known(model, "simulate_given", "model"),
-        as_grid(x, counts=True),
-    )
+    model, known = model_and_known(model, "simulate_given", "model")
+    grid = as_grid(x, counts=True)
     _check_sizes(model, grid, replicates, spacing)
     guesses = patterns = None
     if not is_traced((model, grid)):
@@ -163,6 +161,12 @@ def _checked_start(model: INMA | Thinned, grid: Grid) -> tuple[Any, Any]:
             f"below {MOST_INDIVIDUALS - LARGEST_COUNT:,}, unlike {law}; {_USE_PREDICT}"
         )
     beta, keep = target.beta[..., 0], target.keep[..., 0]
+    if (empty := (x > 0) & ((keep == 0) | ~beta.any())).any():
+        s, t = np.argwhere(empty)[0]
+        cause = "keep is 0 there" if beta.any() else "every coefficient is 0"
+        raise ValueError(
+            f"the model cannot give these counts: index [{s}, {t}] has {x[s, t]}, but {cause}"
+        )
     if np.sum(beta == 1) < 2 or not np.any(keep == 1):
         if impossible.any():
             s, t = np.argwhere(impossible)[0]

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from inma_jax._core.checks import is_traced
+from inma_jax._core.checks import is_traced, require_level
 from inma_jax._core.contexts import any_sharding, standard_promotion, vary_alike
 from inma_jax.data.grids import Grid, as_grid
 from inma_jax.fitting.results import Fit
@@ -59,8 +59,7 @@ def predict(model_or_fit: Fit | INMA | Thinned, x: Any, level: float = 0.95) -> 
     >>> inma.predict(model, [[8, float("nan")]]).mean.tolist()
     [[8.0, 6.0]]
     """
-    if not 0 < level < 1:
-        raise ValueError(f"level must be in (0, 1), but is {level!r}")
+    require_level(level)
     model, known = model_and_known(model_or_fit, "predict", "model_or_fit")
     grid = as_grid(x, counts=True)
     batch, shape = grid.values.shape[:-2], grid.values.shape[-2:]

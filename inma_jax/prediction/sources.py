@@ -17,7 +17,9 @@ def model_and_known(source: Any, purpose: str, name: str) -> tuple[INMA | Thinne
     if not isinstance(source, Fit):
         check_model(source, name)
         if isinstance(source, INAR):
-            raise ValueError(f"{purpose} needs an INMA field; approximate(model, order) gives one")
+            raise ValueError(
+                f"{purpose} needs an INMA field; approximate(model, order).model is one"
+            )
         return source, None
     if not (is_traced(source) or np.ndim(source.status) or succeeded(int(source.status))):
         require_fitted(source, purpose)

@@ -26,7 +26,7 @@ from inma_jax.sampling.gradients.latent import INNOVATION_LIMIT, plan_for
 from inma_jax.sampling.gradients.statistic import flatten
 from inma_jax.sampling.gradients.thinnings import chances
 from inma_jax.sampling.simulation import as_replicates, shape_for
-from inma_jax.sampling.streaming import hashable
+from inma_jax.sampling.streaming import hashable, require_statistic
 
 # A block is held as innovations, draws, fields and probed fields at once.
 _COPIES = 4
@@ -71,8 +71,7 @@ def expectation(
     >>> print(*jax.value_and_grad(chance_of_zero)(0.6))  # exp(-1.6), and minus that
     0.2 -0.2
     """
-    if not callable(statistic):
-        raise ValueError(f"statistic must be a function of (key, field), not {statistic!r}")
+    require_statistic(statistic)
     _check(model)
     seed, shape, replicates = seed_from(key), shape_for(model, shape), as_replicates(replicates)
     field = stationary_part(model)

@@ -1,6 +1,7 @@
 """A statistic of each of many fields, in bounded memory."""
 
 import functools
+import inspect
 import math
 from collections.abc import Callable
 from typing import Any
@@ -58,9 +59,22 @@ def monte_carlo(
     >>> means.shape, round(float(means.mean()), 1)
     ((500,), 3.0)
     """
-    if not callable(statistic):
-        raise ValueError(f"statistic must be a function of (key, field), not {statistic!r}")
+    require_statistic(statistic)
     return stream(key, model, shape, hashable(statistic), (), replicates, first, progress, burn_in)
+
+
+def require_statistic(statistic: Any) -> None:
+    complaint = f"statistic must be a function of (key, field), not {statistic!r}"
+    if not callable(statistic):
+        raise ValueError(complaint)
+    try:
+        signature = inspect.signature(statistic, follow_wrapped=False)
+    except (TypeError, ValueError):  # Compiled functions may have none.
+        return
+    try:
+        signature.bind("key", "field")
+    except TypeError:
+        raise ValueError(f"{complaint}, which takes {signature}") from None
 
 
 def hashable(function: Any) -> Statistic:

@@ -198,6 +198,7 @@ GRID = np.random.default_rng(0).poisson(3, (12, 9))
     [
         (GRID, {"key": None}, "give a key"),
         (GRID, {"thinning": inma.Nested()}, "independence coupling.*whittle"),
+        (GRID, {"thinning": inma.Spread()}, "independence coupling.*whittle"),
         (GRID, {"window": inma.ExponentialWindow(2)}, "no smooth window.*whittle"),
         (GRID, {"order": (2, 3)}, "up to 9 coefficients.*whittle"),
         (GRID * 200, {}, "counts up to 500.*whittle"),
@@ -216,3 +217,5 @@ def test_other_methods_have_no_errors_of_their_own():
     assert fit.standard_error is fit.monte_carlo_error is fit.over_half_turn is None
     with pytest.raises(ValueError, match="use bootstrap"):
         fit.intervals()
+    with pytest.raises(ValueError, match="one number"):
+        fit.effect_table([0.9, 0.95])

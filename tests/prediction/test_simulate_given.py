@@ -131,6 +131,12 @@ def test_data_that_the_model_cannot_give(beta, mean, start):
         inma.simulate_given(KEY, model, x, REPLICATES)
 
 
+def test_a_count_in_a_cell_that_keeps_nothing_is_named():
+    model = inma.Thinned(inma.INMA([[1, 0.5]], inma.Poisson(2.0)), [[0, 1, 0, 0]])
+    with pytest.raises(ValueError, match=r"index \[0, 3\] has 2, but keep is 0 there"):
+        inma.simulate_given(KEY, model, [[NAN, 1, 0, 2]], 10)
+
+
 @slow
 def test_a_ceiling_can_rule_out_a_pair_of_possible_counts():
     model = inma.INMA([[1, 0.5]], inma.Binomial(2, 0.5))

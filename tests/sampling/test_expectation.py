@@ -116,6 +116,7 @@ def test_second_derivatives_are_refused():
         ({"replicates": 0}, "replicates"),
         ({"shape": (10**6, 10**6)}, "GiB"),
         ({"key": 3}, "key"),
+        ({"statistic": lambda x: x.mean()}, r"function of \(key, field\).*takes \(x\)"),
     ],
 )
 def test_bad_input_is_refused(changes, message):

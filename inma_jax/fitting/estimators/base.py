@@ -13,6 +13,7 @@ from inma_jax.fitting.optimise.controls import Controls
 from inma_jax.fitting.optimise.criterion import Criterion
 from inma_jax.fitting.optimise.solver import Params
 from inma_jax.fitting.sample import FittedMean, Moments, Sample
+from inma_jax.model.couplings import Coupling
 from inma_jax.model.fields import INMA
 from inma_jax.model.lags import half_plane
 
@@ -59,6 +60,10 @@ class Estimator:
     ) -> Estimate:
         """The member of `family` for one sample, as a function that can be traced."""
         raise NotImplementedError
+
+    @classmethod
+    def require_coupling(cls, thinning: Coupling) -> None:
+        """Raise if the method cannot take it, before a family gives advice on how to use it."""
 
     @classmethod
     def for_data(cls, grids: Grid, family: Family, max_count: int | None) -> Self:

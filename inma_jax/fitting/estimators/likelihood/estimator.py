@@ -28,7 +28,7 @@ from inma_jax.fitting.family.free_window import FreeWindow
 from inma_jax.fitting.optimise.controls import Controls
 from inma_jax.fitting.parameters import parameters_of
 from inma_jax.fitting.sample import Moments, Sample
-from inma_jax.model.couplings import Independence
+from inma_jax.model.couplings import Coupling, Independence
 from inma_jax.sampling.engine.words import seed_from
 
 LARGEST_COUNT, MOST_COEFFICIENTS, MOST_EFFECTS, MOST_CELLS = 500, 9, 16, 2**18
@@ -47,13 +47,17 @@ class Likelihood(Estimator):
     is_sampled = True
 
     @classmethod
-    def for_data(cls, grids: Grid, family: Family, max_count: int | None) -> Self:
-        window, cells = family.window, math.prod(grids.values.shape[-3:])
-        if window.thinning != Independence():
+    def require_coupling(cls, thinning: Coupling) -> None:
+        if thinning != Independence():
             raise ValueError(
-                f"the likelihood needs the independence coupling, not {window.thinning}; "
+                f"the likelihood needs the independence coupling, not {thinning}; "
                 f"{_USE_WHITTLE} or pairwise"
             )
+
+    @classmethod
+    def for_data(cls, grids: Grid, family: Family, max_count: int | None) -> Self:
+        window, cells = family.window, math.prod(grids.values.shape[-3:])
+        cls.require_coupling(window.thinning)
         if not isinstance(window, FreeWindow):
             raise ValueError(f"the likelihood takes no smooth window; {_USE_WHITTLE} or gaussian")
         if math.prod(window.shape) > MOST_COEFFICIENTS:
