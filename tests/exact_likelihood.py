@@ -89,3 +89,15 @@ def drawn(seed, beta, innovations, shape, keep=1.0):
         random.binomial(sites[h - 1 - a :, w - 1 - b :][: shape[0], : shape[1]], p * keep)
         for (a, b), p in np.ndenumerate(beta)
     ).astype(float)
+
+
+def log_likelihood_of_three(beta, pmf, x):
+    """For a whole row under a window of three coefficients."""
+    x, counts = np.ravel(x).astype(int), np.arange(len(pmf))
+    newest, middle, oldest = np.meshgrid(counts, counts, counts, indexing="ij")
+    laws = cell_law([newest, middle, oldest], np.ravel(beta), x.max())
+    ahead, total = np.outer(pmf, pmf), 0.0
+    for count in x:
+        ahead = pmf[:, None] * np.sum(laws[..., count] * ahead[None], axis=2)
+        total, ahead = total + np.log(ahead.sum()), ahead / ahead.sum()
+    return total

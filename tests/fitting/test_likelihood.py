@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from exact_likelihood import Row, drawn, enumerated
+from exact_likelihood import Row, drawn, enumerated, log_likelihood_of_three
 from scipy import optimize, stats
 
 import inma_jax as inma
@@ -145,11 +145,31 @@ def test_a_thinned_negative_binomial_row_has_the_exact_peak_and_information():
 
 
 @slow
-def test_the_likelier_of_two_half_turns_is_chosen():
-    beta = np.array([[0.2, 1, 0.7]])  # Second moments would report its half turn.
+def test_two_close_peaks_are_both_found_and_named():
+    beta, pmf = [[0.2, 1, 0.7]], stats.nbinom.pmf(COUNTS[:14], 1, 0.6)
     x = drawn(0, beta, lambda random, shape: random.negative_binomial(1, 0.6, shape), (1, CELLS))
     law = inma.NegativeBinomial(2 / 3, 1.0)
-    fit = inma.fit(x, (0, 2), origin=(0, 1), innovations=law, method="likelihood", key=KEY)
+    with pytest.warns(inma.FitWarning, match="another window fits as well"):
+        fit = inma.fit(x, (0, 2), origin=(0, 1), innovations=law, method="likelihood", key=KEY)
+
+    def exact(ends):
+        return log_likelihood_of_three([ends[0], 1, ends[1]], pmf, x)
+
+    own, other = (np.asarray(each.beta)[0, ::2] for each in (fit.model, *fit.alternatives))
+    assert (own[0] - own[1]) * (other[0] - other[1]) < 0
+    for found, share in [(own, 0.33), (other, 1.0)]:  # The runner-up is climbed only roughly.
+        peak, errors = exact_peak(exact, found)
+        assert (np.abs(found - peak) < share * errors).all()
+    ratio = fit.over_half_turn
+    assert abs(ratio.value - exact(own) + exact(own[::-1])) < 4 * ratio.monte_carlo_error
+
+
+@slow
+def test_the_likelier_of_two_half_turns_is_chosen():
+    beta = np.array([[0.5, 0.3], [0.6, 1]])  # Second moments would report its half turn.
+    x = drawn(0, beta, lambda random, shape: random.poisson(0.3, shape), (24, 35))
+    fit = inma.fit(x, origin="auto", method="likelihood", key=KEY)
+    assert fit.model.origin == (1, 1)
     assert (np.abs(fit.model.beta - beta) <= 4 * fit.standard_error.beta).all()
     assert fit.over_half_turn.is_won
     assert fit.alternatives == ()
