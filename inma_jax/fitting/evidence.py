@@ -31,6 +31,11 @@ class LogRatio(NamedTuple):
         return self.value > DECISIVE_LOG_RATIO + 3 * self.monte_carlo_error
 
     @property
+    def is_behind(self) -> Array:
+        """Less sure than `is_lost`, and enough to change a choice that the user left open."""
+        return -self.value > DECISIVE_LOG_RATIO + self.monte_carlo_error
+
+    @property
     def is_lost(self) -> Array:
         return -self.value > DECISIVE_LOG_RATIO + 3 * self.monte_carlo_error
 

@@ -36,11 +36,11 @@ def runner_up(outcome: SampledOutcome) -> Rivals:
 
 
 def likelier_origin(outcome: Outcome) -> tuple[int, int] | None:
-    """The half turn's origin, if one concrete fit is clearly less likely than its half turn."""
+    """The half turn's origin, if one concrete fit seems less likely than its half turn."""
     if not (isinstance(outcome, SampledOutcome) and succeeded(int(outcome.status))):
         return None
     (q1, q2), (a, b) = outcome.field.order, outcome.field.origin
-    return (q1 - a, q2 - b) if outcome.evidence.over_half_turn.is_lost else None
+    return (q1 - a, q2 - b) if outcome.evidence.over_half_turn.is_behind else None
 
 
 def half_turn_remarks(outcome: Outcome) -> list[Remark]:
@@ -52,12 +52,12 @@ def half_turn_remarks(outcome: Outcome) -> list[Remark]:
     opening = "A half turn of the window has the same correlations"
     if ratio.is_won:
         return [Remark(f"{opening}, but is less likely {_by(ratio)}.")]
-    if (origin := likelier_origin(outcome)) is None:
+    if not ratio.is_lost:
         is_close = abs(ratio.value) <= DECISIVE_LOG_RATIO
         verdict = "the likelihood cannot tell the two apart"
         verdict = verdict if is_close else "the Monte Carlo error leaves open which is likelier"
         return [Remark(f"{opening}, and {verdict} {_by(ratio)}.")]
-    text = f"{opening}, and is more likely {_by(ratio)}."
+    text, origin = f"{opening}, and is more likely {_by(ratio)}.", likelier_origin(outcome)
     if origin == outcome.field.origin:
         return [Remark(text)]
     advice = Advice(f"Try origin {origin}.", {"origin": origin})
