@@ -52,13 +52,14 @@ def half_turn_remarks(outcome: Outcome) -> list[Remark]:
     opening = "A half turn of the window has the same correlations"
     if ratio.is_won:
         return [Remark(f"{opening}, but is less likely {_by(ratio)}.")]
-    if not ratio.is_lost:
-        is_close = abs(ratio.value) <= DECISIVE_LOG_RATIO
+    if ratio.is_lost:
+        verdict = "is more likely"
+    elif abs(ratio.value) <= DECISIVE_LOG_RATIO:
         verdict = "the likelihood cannot tell the two apart"
-        verdict = verdict if is_close else "the Monte Carlo error leaves open which is likelier"
-        return [Remark(f"{opening}, and {verdict} {_by(ratio)}.")]
-    text, origin = f"{opening}, and is more likely {_by(ratio)}.", likelier_origin(outcome)
-    if origin == outcome.field.origin:
+    else:
+        verdict = "the Monte Carlo error leaves open which is likelier"
+    text, origin = f"{opening}, and {verdict} {_by(ratio)}.", likelier_origin(outcome)
+    if origin in (None, outcome.field.origin):
         return [Remark(text)]
     advice = Advice(f"Try origin {origin}.", {"origin": origin})
     return applicable([Remark(text, (advice,))], outcome.problem.family)

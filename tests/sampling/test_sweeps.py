@@ -1,12 +1,16 @@
 """Many models: one after another with their tables kept, and side by side under `vmap`."""
 
+import re
+
 import jax
 import numpy as np
+import pytest
 
 import inma_jax as inma
 from inma_jax.sampling.engine import kept, pieces, recipes
 
 COMPILING = "/jax/core/compile/backend_compile_duration"
+THREE_WAYS = r"branch_computations={(%[^,}]+, ){2}"
 KEY = jax.random.key(7)
 BETA = np.array([[1.0, 0.35, 0.0], [0.6, 0.15, 0.8]])
 
@@ -68,3 +72,12 @@ def test_models_side_by_side_get_their_own_draws():
     fields = jax.jit(jax.vmap(member))(keys, betas, means)
     for key, beta, mean, drawn in zip(keys, betas, means, fields, strict=True):
         np.testing.assert_array_equal(drawn, member(key, beta, mean) if mean > 0 else -1)
+
+
+@pytest.mark.slow
+def test_a_traced_model_with_small_counts_does_not_run_another_method_too():
+    draw = jax.jit(lambda mean: inma.simulate(KEY, inma.INMA(BETA, inma.Poisson(mean)), (5, 7)))
+    program = draw.lower(2.0).compile().as_text()
+    choices = [line for line in program.splitlines() if re.search(THREE_WAYS, line)]
+    assert len(choices) == 1
+    assert choices[0] not in program[program.index("\nENTRY") :]

@@ -84,7 +84,10 @@ def _draw_batch(
         branches: list[Callable[..., Array]] = [functools.partial(using, m) for m in methods]
         axes = varying_axes(member)
         branches.append(lambda *_: vary_over(axes, jnp.full(fields.shape[1:], -1, jnp.int32)))
-        part = lax.switch(plan.method - int(methods[0]), branches, plan, *member)
+        # For one model nothing else depends on the turn, so XLA would move the draw out of the
+        # loop, and run it even where the loop has no turn.
+        branch = jnp.where(turn >= done, plan.method - int(methods[0]), len(methods))
+        part = lax.switch(branch, branches, plan, *member)
         return lax.dynamic_update_index_in_dim(fields, part, order[turn], 0)
 
     return loops.fori_loop(done, jnp.int32(len(seeds)), add_model, fields)
