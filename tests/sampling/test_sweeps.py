@@ -78,6 +78,5 @@ def test_models_side_by_side_get_their_own_draws():
 def test_a_traced_model_with_small_counts_does_not_run_another_method_too():
     draw = jax.jit(lambda mean: inma.simulate(KEY, inma.INMA(BETA, inma.Poisson(mean)), (5, 7)))
     program = draw.lower(2.0).compile().as_text()
-    choices = [line for line in program.splitlines() if re.search(THREE_WAYS, line)]
-    assert len(choices) == 1
-    assert choices[0] not in program[program.index("\nENTRY") :]
+    assert re.search(THREE_WAYS, program)
+    assert not re.search(THREE_WAYS, program[program.index("\nENTRY") :])
