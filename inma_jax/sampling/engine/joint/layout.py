@@ -20,6 +20,8 @@ FIRST_BITS = 13
 # An entry takes as long to build as some twenty draws, which a model that is used once must pay.
 # So only counts below 16 get the largest first table, which then often holds the whole window.
 _SMALL, _SMALL_ROOM, _ROOM = 16, 2**12, 2**11
+_POWERS_OF_TWO = 2 ** np.arange(FIRST_BITS + 1, dtype=np.int32)
+"""A row beyond the last of these fits in no room, so its width need not be exact."""
 
 
 class Pass(NamedTuple):
@@ -65,7 +67,8 @@ def lay_out(top: Any, used: Any, stage_widths: Any, stage_positions: Any) -> Any
     by_innovation = xp.minimum(widths[0][:, None], counts + 1).cumprod(axis=0)
     joint = xp.where(counts <= top, by_innovation, 0).sum(axis=1)
     leads = taken == slot
-    bits = xp.frexp(xp.where(leads, joint[None], widths.cumprod(axis=1)) - 1.0)[1]
+    sizes = xp.where(leads, joint[None], widths.cumprod(axis=1))
+    bits = (sizes[..., None] > _POWERS_OF_TWO[None, None]).sum(axis=-1)
     rows = xp.where(leads, 1, top + 1).astype(xp.int64)
     room = xp.where(small, xp.where(leads, 2**FIRST_BITS, _SMALL_ROOM), _ROOM)
     fits = ((rows << bits <= room) | (slot == 0)) & (taken < used)
