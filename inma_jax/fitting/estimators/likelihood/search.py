@@ -13,6 +13,7 @@ from inma_jax.fitting.estimators.likelihood.surface import Surface
 from inma_jax.fitting.evidence import LogRatio
 
 _ROUGH_NOISE, _ROUGH_STAGES = 1.0, 8
+_COMPARING_RUNS = 3
 _SAME_PEAK = 3.0
 """Peaks within so many standard errors in every coefficient are one."""
 
@@ -50,9 +51,7 @@ def search(surface: Surface, starts: Array, count: Array, effort: Effort) -> Fou
         apart = jnp.any(jnp.abs(peak.point - other)[space.free] > _SAME_PEAK * spread) & (n > 0)
         wanted = possible & jnp.where(is_last, jnp.any(peak.point != other), apart)
         path = jnp.where(is_last, from_half_turn(space, peak.point), straight(peak.point, other))
-        # Only a comparison between peaks decides anything, so it may take longer.
-        runs = wanted * jnp.where(is_last, 2, 3)
-        ratio, clock = log_ratio(surface, path, state.clock, runs)
+        ratio, clock = log_ratio(surface, path, state.clock, wanted * _COMPARING_RUNS)
 
         wins = is_last | (n == 0) | (possible & (~found.possible | (ratio.value > 0)))
         gap = LogRatio(jnp.abs(ratio.value), ratio.monte_carlo_error)
