@@ -28,7 +28,7 @@ from inma_jax.fitting.optimise.controls import Controls, as_controls
 from inma_jax.fitting.optimise.criterion import Criterion
 from inma_jax.fitting.results import Fit, after_trying, outcome_of, warn_if_doubtful
 from inma_jax.fitting.shortlists import suited_corner
-from inma_jax.fitting.status import Status
+from inma_jax.fitting.status import Status, succeeded
 from inma_jax.model.couplings import Coupling, Independence
 from inma_jax.model.fields import INMA
 from inma_jax.model.innovations.base import Innovations
@@ -129,7 +129,8 @@ def fit(
     may_turn = single and picks_corner and not family.window.has_own_choices
     if may_turn and (turned := likelier_origin(outcome_of(result))):
         family = make_family(order, turned, innovations, thinning, fixed, free, mean=mean)
-        result = run(problem._replace(family=family), grids, key)
+        second = run(problem._replace(family=family), grids, key)
+        result = second if succeeded(int(second.status)) else result
     if single and int(result.status) == Status.BAD_DATA:
         refuse_failed_mean(mean, grids)
     return warn_if_doubtful(after_trying(result, Tried(corners=picks_corner)))

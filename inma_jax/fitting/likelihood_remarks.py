@@ -14,13 +14,16 @@ USE_WHITTLE = Advice("Use the Whittle method.", {"method": "whittle"})
 
 
 def unsettled(outcome: SampledOutcome) -> Remark:
-    steps = 4 * max(outcome.problem.controls.max_steps or 0, USUAL_STAGES)
+    limit = outcome.problem.controls.max_steps or USUAL_STAGES
+    steps = 4 * max(limit, USUAL_STAGES)
     text = (
         f"The Markov chains had not settled by step {int(outcome.steps)}, after "
         f"{int(outcome.evidence.sweeps):,} sweeps, so neither the model nor its errors can be "
         "trusted. They are slow where the model does not suit the data, or the data say little."
     )
-    return Remark(text, (Advice(f"Try max_steps={steps}.", {"max_steps": steps}), USE_WHITTLE))
+    longer = Advice(f"Try max_steps={steps}.", {"max_steps": steps})
+    # Chains that use up their sweeps before their steps mix too slowly for a few more to help.
+    return Remark(text, (USE_WHITTLE, longer) if outcome.steps < limit else (longer, USE_WHITTLE))
 
 
 def too_large() -> Remark:

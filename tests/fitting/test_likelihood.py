@@ -13,7 +13,7 @@ from scipy import optimize, stats
 import inma_jax as inma
 from inma_jax.cli import main
 from inma_jax.fitting.evidence import LogRatio
-from inma_jax.fitting.likelihood_remarks import half_turn_remarks
+from inma_jax.fitting.likelihood_remarks import half_turn_remarks, unsettled
 from inma_jax.fitting.results import outcome_of
 
 KEY, CELLS, COUNTS = jax.random.key(2), 400, np.arange(30)
@@ -98,7 +98,10 @@ def test_a_bound_a_step_limit_and_a_wrong_law_are_not_converged():
     with pytest.warns(inma.FitWarning, match="CONSTRAINED.*Use NegativeBinomial"):
         fit_row(poisson_row(0) * 3)
     with pytest.warns(inma.FitWarning, match="STEP_LIMIT: The Markov chains had not settled"):
-        fit_row(poisson_row(0), max_steps=1)
+        outcome = outcome_of(fit_row(poisson_row(0), max_steps=1))
+    assert unsettled(outcome).advice[0].options == {"max_steps": 120}
+    out_of_sweeps = outcome._replace(steps=0)
+    assert unsettled(out_of_sweeps).advice[0].options == {"method": "whittle"}
 
 
 def test_the_recursion_agrees_with_enumeration():
