@@ -64,9 +64,9 @@ def monte_carlo(
 
 
 def require_statistic(statistic: Any) -> None:
-    complaint = f"statistic must be a function of (key, field), not {statistic!r}"
+    complaint = "statistic must be a function of (key, field), not"
     if not callable(statistic):
-        raise ValueError(complaint)
+        raise ValueError(f"{complaint} {statistic!r}")
     try:
         signature = inspect.signature(statistic, follow_wrapped=False)
     except (TypeError, ValueError):  # Compiled functions may have none.
@@ -74,7 +74,7 @@ def require_statistic(statistic: Any) -> None:
     try:
         signature.bind("key", "field")
     except TypeError:
-        raise ValueError(f"{complaint}, which takes {signature}") from None
+        raise ValueError(f"{complaint} {statistic!r}, which takes {signature}") from None
 
 
 def hashable(function: Any) -> Statistic:
