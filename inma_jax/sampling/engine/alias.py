@@ -26,15 +26,11 @@ def look_up(table: Array, row_start: Any, bits: Any, words: Array) -> Array:
     """The column that each word draws from the row that begins at `row_start`."""
     mask = column_mask(bits)
     entry = take(table, row_start + (words & mask).astype(jnp.int32))
-    return (jnp.where(keeps_column(words, entry, mask), words, entry) & mask).astype(jnp.int32)
+    return (jnp.where((words | mask) < entry, words, entry) & mask).astype(jnp.int32)
 
 
 def column_mask(bits: Any) -> Array:
     return (np.uint32(1) << jnp.asarray(bits).astype(jnp.uint32)) - 1
-
-
-def keeps_column(words: Array, entries: Array, mask: Array) -> Array:
-    return (words | mask) < entries
 
 
 def build_rows(weights: Array, bits: Any, widest: Any = None) -> Array:
@@ -42,7 +38,8 @@ def build_rows(weights: Array, bits: Any, widest: Any = None) -> Array:
 
     Each row sums to at most about 1, and is scaled to 1. All rows are built at once, with no
     loop over entries. `bits` may be traced, and may have a value for each entry if each row
-    starts at a multiple of its width. `widest` may give a bound on `bits`.
+    starts at a multiple of its width. All rows together fill a multiple of the widest, whose
+    bits `widest` may give.
     """
     bits = jnp.asarray(bits, jnp.int32)
     size, last = weights.size, (1 << bits) - 1
@@ -64,40 +61,48 @@ def build_rows(weights: Array, bits: Any, widest: Any = None) -> Array:
     # One search serves both kinds of entry, each in its own half of `ends`.
     ends = jnp.concatenate([surpluses, shortfalls])
     sought = jnp.where(lends, surpluses - 1, shortfalls - short)
-    steps = bits.max() if widest is None else widest
-    found = first_above(ends, sought, start + size * lends.astype(jnp.int32), bits, steps)
+    widest = bits.max() if widest is None else widest
+    around = (index & -(1 << widest)) + size * lends.astype(jnp.int32)
+    found = first_above(ends, sought, around, widest)
     borrowed = jnp.where(lends, fetch(ends, found) - surpluses, short)
     next_lender = jnp.roll(lax.cummin(jnp.where(lends, index, size), reverse=True), -1)
-    entry = (capacity - borrowed) << bits | jnp.where(lends, next_lender, found - start) & last
+    entry = (capacity - borrowed) << bits | jnp.where(lends, next_lender, found) & last
     return jnp.where(borrowed > 0, entry, column).astype(jnp.uint32)
 
 
-def build_rows_on_host(weights: np.ndarray, bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The same entries in NumPy, from the `bits` of each row; and the index of each one's alias."""
-    widths = 1 << bits
-    ends = np.cumsum(widths)
-    total = np.cumsum(np.rint(weights * _UNITS).astype(np.int64))
-    before = np.append(0, total[ends[:-1] - 1])
-    scale = _WORDS / np.maximum(total[ends - 1] - before, 1)
-    edges = np.rint((total - before.repeat(widths)) * scale.repeat(widths)).astype(np.int64)
-    edges[ends - 1] = _WORDS
-    share = edges.copy()
-    share[1:] -= edges[:-1]
-    share[ends[:-1]] += _WORDS
+def excess_on_host(weights: np.ndarray) -> np.ndarray:
+    """For a matrix of rows, how many more words each value gets than an entry holds; flat.
 
+    This and `borrow_on_host` are `build_rows` in NumPy. Their floats are whole, and so exact.
+    """
+    edges = weights * _UNITS
+    np.rint(edges, out=edges).cumsum(axis=1, out=edges)
+    edges *= _WORDS / np.maximum(edges[:, -1:], 1)
+    np.rint(edges, out=edges)
+    edges -= np.arange(1, edges.shape[1] + 1) * (_WORDS / edges.shape[1])
+    edges[:, -1] = 0
+    running = edges.ravel()
+    excess = running.copy()
+    excess[1:] -= running[:-1]
+    return excess
+
+
+def borrow_on_host(excess: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The words that each entry borrows, and its lender's value, or its own if it borrows none."""
+    lenders = (excess > 0).nonzero()[0]
+    surpluses = excess[lenders]
+    borrowed = -excess
+    borrowed[lenders] = 0
     # Each row's shortfalls equal its surpluses, so one pair of running totals serves all rows.
-    capacity = (_WORDS >> bits).repeat(widths)
-    lenders = np.flatnonzero(share > capacity)
-    borrowed = np.maximum(capacity - share, 0)
-    shortfalls, surpluses = np.cumsum(borrowed), np.cumsum(share[lenders] - capacity[lenders])
-    last_borrower = np.searchsorted(shortfalls, surpluses)
+    shortfalls, surpluses = borrowed.cumsum(), surpluses.cumsum()
+    last_borrower = shortfalls.searchsorted(surpluses)
     borrowed[lenders] = shortfalls[last_borrower] - surpluses
-    alias = np.append(lenders, 0).repeat(np.diff(last_borrower, prepend=-1, append=len(share) - 1))
-    alias[lenders[:-1]] = lenders[1:]
-    whole = np.flatnonzero(borrowed == 0)
-    alias[whole], borrowed[whole] = whole, capacity[whole]
-    column = alias - (ends - widths).repeat(widths)
-    return ((capacity - borrowed) << bits.repeat(widths) | column).astype(np.uint32), alias
+    lent = np.concatenate([values[lenders], values[:1]])
+    ends = np.concatenate([[-1], last_borrower, [len(values) - 1]])
+    others = lent.repeat(ends[1:] - ends[:-1])
+    others[lenders] = lent[1:]
+    np.copyto(others, values, where=borrowed == 0)
+    return borrowed, others
 
 
 def take(array: Array, index: Array) -> Array:
@@ -105,24 +110,22 @@ def take(array: Array, index: Array) -> Array:
     return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def take_often(array: Array, index: Array) -> Array:
+    """`take` for a hot loop. A mask spares XLA its check of the bounds, and a cast half of it."""
+    size = len(array)
+    return take(array, index.astype(jnp.uint32) if size & size - 1 else index & size - 1)
+
+
 def fetch(array: Array, index: Array) -> Array:
     """`take` in a kernel of its own: a CPU vectorises nothing that is fused with a gather."""
-
-    def gather(array: Array, index: Array) -> Array:
-        size = len(array)  # A mask spares XLA its check of the bounds.
-        return take(array, index.astype(jnp.uint32) if size & size - 1 else index & size - 1)
-
-    return own_kernel(gather, array, index)
+    return own_kernel(take_often, array, index)
 
 
-def first_above(ascending: Array, targets: Array, start: Array, bits: Any, steps: Any) -> Array:
-    """Bisect ``2**bits`` values from `start` for the first above each target, or else the last.
-
-    `steps` is at least the largest of `bits`.
-    """
+def first_above(ascending: Array, targets: Array, start: Array, bits: Any) -> Array:
+    """Bisect ``2**bits`` values from `start` for the first above each target, or else the last."""
 
     def halve(done: Array, low: Array) -> Array:
         step = (1 << bits) >> (done + 1)
-        return low + step * (take(ascending, low + jnp.maximum(step - 1, 0)) <= targets)
+        return low + step * (take_often(ascending, low + (step - 1)) <= targets)
 
-    return loops.fori_loop(jnp.int32(0), jnp.asarray(steps, jnp.int32), halve, start)
+    return loops.fori_loop(jnp.int32(0), bits, halve, start)

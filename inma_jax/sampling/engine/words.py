@@ -18,6 +18,7 @@ from inma_jax.sampling.engine.philox import is_key, is_philox, philox, portable
 
 WORDS_PER_COUNTER = 4
 
+_MOST_LISTED = 2**13
 _STATISTIC_STREAM = np.uint32(2**32 - 1)
 
 
@@ -67,10 +68,11 @@ def cell_words(cells: Cells, stream: Any, beyond: int = 0) -> Array:
     counters = math.ceil((math.prod(cells.shape) + beyond) / WORDS_PER_COUNTER)
 
     def generate(seed: Array, start: Array, stream: Array) -> Array:
-        box = Cells(seed, start, cells.shape)
-        return _side_by_side(
-            _words_at(box, stream, WORDS_PER_COUNTER, lax.iota("uint32", counters))
-        )
+        if counters <= _MOST_LISTED:
+            place = _listed_places(cells.shape, counters)
+        else:
+            place = _places(cells.shape, WORDS_PER_COUNTER, lax.iota(jnp.uint32, counters))
+        return _side_by_side(_words_at(seed, start, stream, WORDS_PER_COUNTER, place))
 
     return own_kernel(generate, cells.seed, cells.start, jnp.asarray(stream, jnp.uint32)).ravel()
 
@@ -93,7 +95,7 @@ def cell_uniforms(cells: Cells, stream: Any, places: Array) -> tuple[Array, Arra
     """Two float64 uniforms in (0, 1) for the cells at flat places in the box. Needs x64."""
 
     def generate(seed: Array, start: Array, stream: Array, places: Array) -> Array:
-        return _side_by_side(_words_at(Cells(seed, start, cells.shape), stream, 1, places))
+        return _side_by_side(_words_at(seed, start, stream, 1, _places(cells.shape, 1, places)))
 
     counter = (jnp.asarray(x).astype(jnp.uint32) for x in (stream, places))
     return _uniforms(own_kernel(generate, cells.seed, cells.start, *counter))
@@ -129,13 +131,23 @@ def _side_by_side(words: tuple[Array, ...]) -> Array:
     return jnp.where(lane < 2, jnp.where(lane == 0, w0, w1), jnp.where(lane == 2, w2, w3))
 
 
-def _words_at(cells: Cells, stream: Any, step: int, index: Array) -> tuple[Array, ...]:
-    """The words of the counters at flat places in the box, with one for every `step` cells."""
-    _, rows, columns = cells.shape
-    line, column = _divide(index, columns // step)
-    replicate, row = _divide(line, rows)
-    start = (cells.start // np.array([1, 1, step], np.int32)).astype(jnp.uint32)
-    return philox(cells.seed, start[1] + row, start[2] + column, start[0] + replicate, stream)
+def _words_at(seed: Array, start: Array, stream: Any, step: int, place: Any) -> tuple[Array, ...]:
+    """The words of the counters at a replicate, row and column counted from `start`."""
+    start = lax.div(start, np.array([1, 1, step], np.int32)).astype(jnp.uint32)
+    replicate, row, column = (start[axis] + place[axis] for axis in range(3))
+    return philox(seed, row, column, replicate, stream)
+
+
+def _places(shape: tuple[int, int, int], step: int, index: Array) -> tuple[Array, Array, Array]:
+    """The replicate, row and column of a box's counters, with one for every `step` cells."""
+    line, column = _divide(index, shape[2] // step)
+    return *_divide(line, shape[1]), column
+
+
+def _listed_places(shape: tuple[int, int, int], counters: int) -> Any:
+    """The same as a constant: in a small box, reading a place is quicker than dividing."""
+    whole = counters, shape[1], shape[2] // WORDS_PER_COUNTER
+    return [axis.astype(np.uint32) for axis in np.unravel_index(np.arange(counters), whole)]
 
 
 def _divide(x: Array, by: int) -> tuple[Array, Array]:

@@ -29,13 +29,12 @@ def is_joint(model: Any) -> bool:
 
 
 class Chain(NamedTuple):
-    """Stage 0 is the innovation, as a thinning with rate 1.
+    """A stage is described by its rarer outcome: hits, or misses if its rate is above 1/2.
 
-    A stage is described by its rarer outcome: hits, or misses if its rate is above 1/2. Of a pool
-    of n, k have that outcome with chance ``FACTORIALS[n] · rarer[k] · commoner[n - k]``.
+    Of a pool of n, k have that outcome with chance ``FACTORIALS[n] · rarer[k] · commoner[n - k]``.
+    Stage 0 is a thinning with rate 1, weighted by the chance that the innovation is n.
     """
 
-    pmf: Any
     top: Any
     """The largest innovation that is kept."""
     used: Any
@@ -67,11 +66,10 @@ class Chain(NamedTuple):
 
         certain = -lax.sort(jnp.where(stages.certain, -lax.iota(jnp.int32, model.beta.size), 1))
         return cls(
-            pmf,
             top,
             stages.used.astype(jnp.int32) + 1,
             _over_factorials(rarer),
-            _over_factorials(1 - rarer),
+            jnp.vstack([pmf * (1 / FACTORIALS), _over_factorials(1 - rarer[1:])]),
             rates > 0.5,
             jnp.minimum(widths, top + 1),
             jnp.append(certain[0], stages.targets),

@@ -10,7 +10,7 @@ from jax import Array, lax
 from inma_jax._core import loops
 from inma_jax._core.kernels import own_kernel
 from inma_jax.model.couplings import Coupling
-from inma_jax.sampling.engine.alias import column_mask, fetch, keeps_column
+from inma_jax.sampling.engine.alias import column_mask, take_often
 from inma_jax.sampling.engine.joint.layout import PACKED_BITS, SLOTS, JointTables, Pass
 from inma_jax.sampling.engine.words import WORDS_PER_COUNTER, Cells, cell_words
 
@@ -73,13 +73,14 @@ def joint_sampler(
 def _look_up(entries: Array, this: Pass, pool: Array, words: Array) -> Array:
     """The packed counts, in a kernel of their own since several shifts read them."""
 
-    def choose(words: Array, pairs: Array, mask: Array) -> Array:
-        own = keeps_column(words, pairs[:, 0], mask)
-        return jnp.where(own, pairs[:, 1], pairs[:, 1] >> PACKED_BITS).astype(jnp.uint16)
+    def choose(entries: Array, index: Array, words: Array) -> Array:
+        threshold, pair = (take_often(entries.ravel(), 2 * index + half) for half in (0, 1))
+        return (pair >> PACKED_BITS * (words >= threshold).astype(jnp.uint32)).astype(jnp.uint16)
 
-    mask = column_mask(this.bits)
-    index = this.offset + (pool.astype(jnp.int32) << this.bits) + (words & mask).astype(jnp.int32)
-    return own_kernel(choose, words, fetch(entries, index), mask)
+    # The index stays outside, where a CPU vectorises it.
+    column = (words & column_mask(this.bits)).astype(jnp.int32)
+    index = this.offset + (pool.astype(jnp.int32) << this.bits) + column
+    return own_kernel(choose, entries, index, words)
 
 
 def _unpack(packed: Array, this: Pass, slot: int) -> Array:

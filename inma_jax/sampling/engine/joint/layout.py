@@ -15,13 +15,12 @@ from inma_jax._core import loops
 from inma_jax.sampling.engine.joint.chain import COUNT_BITS, COUNTS
 
 SLOTS, PACKED_BITS = 4, 16
-FIRST_BITS = 13
+ROOM = 2**13
+"""The entries that a pass of several stages may take. More would save passes, but an entry takes
+as long to build as some fifteen draws, which a model that is used once must pay."""
 
-# An entry takes as long to build as some twenty draws, which a model that is used once must pay.
-# So only counts below 16 get the largest first table, which then often holds the whole window.
-_SMALL, _SMALL_ROOM, _ROOM = 16, 2**12, 2**11
-_POWERS_OF_TWO = 2 ** np.arange(FIRST_BITS + 1, dtype=np.int32)
-"""A row beyond the last of these fits in no room, so its width need not be exact."""
+_POWERS_OF_TWO = 2 ** np.arange(ROOM.bit_length(), dtype=np.int32)
+"""A row beyond the last of these does not fit, so its width need not be exact."""
 
 
 class Pass(NamedTuple):
@@ -47,7 +46,8 @@ class Pass(NamedTuple):
 
 class JointTables(NamedTuple):
     entries: Any
-    """``(2**n, 2)``: an alias entry, and the packed counts of its column and its alias."""
+    """``(2**n, 2)``: the least word that takes the alias, and the packed counts of the column and of
+    its alias."""
     layout: Any
     """The numbers of each `Pass`, side by side."""
     certain: Any
@@ -57,8 +57,8 @@ class JointTables(NamedTuple):
 def lay_out(top: Any, used: Any, stage_widths: Any, stage_positions: Any) -> Any:
     """The numbers of each `Pass` from those of a `Chain`: in NumPy, or in JAX under x64."""
     xp: Any = np if isinstance(stage_widths, np.ndarray) else jnp
-    stages, small = len(stage_widths), top < _SMALL
-    digit = xp.where(small, 4, xp.where(top < 32, 5, COUNT_BITS))
+    stages = len(stage_widths)
+    digit = xp.where(top < 16, 4, xp.where(top < 32, 5, COUNT_BITS))
     counts, slot = np.arange(COUNTS)[None], np.arange(SLOTS)[None]
 
     # The size of a pass that begins at each stage, and takes 1, 2, 3 or 4 of them.
@@ -70,8 +70,7 @@ def lay_out(top: Any, used: Any, stage_widths: Any, stage_positions: Any) -> Any
     sizes = xp.where(leads, joint[None], widths.cumprod(axis=1))
     bits = (sizes[..., None] > _POWERS_OF_TWO[None, None]).sum(axis=-1)
     rows = xp.where(leads, 1, top + 1).astype(xp.int64)
-    room = xp.where(small, xp.where(leads, 2**FIRST_BITS, _SMALL_ROOM), _ROOM)
-    fits = ((rows << bits <= room) | (slot == 0)) & (taken < used)
+    fits = ((rows << bits <= ROOM) | (slot == 0)) & (taken < used)
     fits &= slot < PACKED_BITS // digit
 
     lengths = fits.sum(axis=1)
@@ -85,7 +84,7 @@ def lay_out(top: Any, used: Any, stage_widths: Any, stage_positions: Any) -> Any
 
 def most_entries(positions: int) -> int:
     """A power of two that the tables of no window with that many positions exceed."""
-    return 1 << (2**FIRST_BITS + positions * COUNTS**2 - 1).bit_length()
+    return 1 << (ROOM + positions * COUNTS**2 - 1).bit_length()
 
 
 def _each_after_the_last(lengths: Any) -> Any:

@@ -4,18 +4,16 @@
 """
 
 import functools
+import itertools
+import math
+from typing import Any
 
 import numpy as np
 
 from inma_jax.model.couplings import Coupling
-from inma_jax.sampling.engine.alias import build_rows_on_host
-from inma_jax.sampling.engine.joint.chain import FACTORIALS, Chain
-from inma_jax.sampling.engine.joint.layout import (
-    PACKED_BITS,
-    JointTables,
-    Pass,
-    lay_out,
-)
+from inma_jax.sampling.engine.alias import borrow_on_host, excess_on_host
+from inma_jax.sampling.engine.joint.chain import COUNTS, FACTORIALS, Chain
+from inma_jax.sampling.engine.joint.layout import PACKED_BITS, JointTables, Pass, lay_out
 
 # XLA takes an array that is aligned like this as it is, and copies any other.
 _ALIGNMENT = 64
@@ -25,21 +23,14 @@ def build_on_host(chain: Chain, coupling: Coupling) -> JointTables:
     stages = (tuple(x.tolist()) for x in (chain.widths, chain.positions))
     layout = _layout(int(chain.top), int(chain.used), *stages).copy()
     passes = [Pass._make([*row[:6], row[6:]]) for row in layout.tolist() if row[2]]
-    sizes = [each.rows << each.bits for each in passes]
-    bounds = np.cumsum([0, *sizes]).tolist()
-    weights, packed = np.zeros(bounds[-1]), np.zeros(bounds[-1], np.uint32)
-    chances, counts = _by_pool(chain)
-    for each, start, end in zip(passes, bounds, bounds[1:], strict=False):
-        outcomes = _outcomes(chain, coupling, each, chances, counts)
-        for whole, part in zip((weights, packed), outcomes, strict=True):
-            whole[start:end].reshape(each.rows, -1)[:, : part.shape[1]] = part
-
-    bits = np.repeat([each.bits for each in passes], [each.rows for each in passes])
-    aliases, others = build_rows_on_host(weights, bits)
-    packed |= packed[others] << PACKED_BITS
+    bounds = [0, *itertools.accumulate(each.rows << each.bits for each in passes)]
     # A few sizes serve all models, so that a sweep compiles little or nothing new.
     entries = aligned((max(4 ** (((bounds[-1] - 1).bit_length() + 1) // 2), 2**16), 2), np.uint32)
-    entries[: bounds[-1], 0], entries[: bounds[-1], 1] = aliases, packed
+    for each, start, end in zip(passes, bounds, bounds[1:], strict=False):
+        weights, packed = _outcomes(chain, coupling, each)
+        borrowed, others = borrow_on_host(excess_on_host(weights), packed)
+        entries[start:end, 0] = (borrowed * -(1 << each.bits)).astype(np.int64)
+        entries[start:end, 1] = packed | others << PACKED_BITS
     layout[: len(passes), 0] = bounds[:-1]
     return JointTables(entries, layout, chain.certain)
 
@@ -54,9 +45,9 @@ def trimmed(tables: JointTables) -> JointTables:
 
 def aligned(shape: tuple[int, ...], dtype: type) -> np.ndarray:
     """An array with any contents, which `jax.device_put` need not copy to a CPU."""
-    size = np.dtype(dtype).itemsize * int(np.prod(shape))
+    size = np.dtype(dtype).itemsize * math.prod(shape)
     raw = np.empty(size + _ALIGNMENT, np.uint8)
-    start = -raw.ctypes.data % _ALIGNMENT
+    start = -raw.__array_interface__["data"][0] % _ALIGNMENT
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
@@ -66,33 +57,45 @@ def _layout(top: int, used: int, widths: tuple[int, ...], positions: tuple[int, 
     return lay_out(*map(np.array, (top, used, widths, positions)))
 
 
-def _by_pool(chain: Chain) -> tuple[np.ndarray, np.ndarray]:
-    """By stage, pool and number of rarer outcomes: the chance, and the stage's count."""
-    pool, rarer = np.arange(chain.top + 1)[:, None], np.arange(chain.widths.max())
-    rest = np.maximum(pool - rarer, 0)
-    chances = FACTORIALS[pool] * chain.rarer[: chain.used, None, : len(rarer)]
-    chances = chances * chain.commoner[: chain.used, rest] * (rarer <= pool)
-    counts = np.where(chain.by_misses[: chain.used, None, None], rest, pool - rest)
-    return chances, counts.astype(np.uint16)
-
-
-def _outcomes(
-    chain: Chain, coupling: Coupling, this: Pass, chances: np.ndarray, counts: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The weights and packed counts of a pass's rows, with no padding."""
-    start = pool = np.arange(chain.top + 1, dtype=np.uint16)
-    weights = np.ones(len(pool)) if this.first else chain.pmf[: len(pool)]
-    packed, listed = np.zeros_like(pool), np.ones(len(pool), bool)
-    for slot in range(this.length):
-        stage = this.first + slot
-        width = chain.widths[stage]
-        drawn = counts[stage, :, :width][pool]
-        weights = weights[..., None] * chances[stage, :, :width][pool]
+def _outcomes(chain: Chain, coupling: Coupling, this: Pass) -> tuple[np.ndarray, np.ndarray]:
+    """The weights of a pass's rows, and flat, their packed counts. Both are 0 for padding."""
+    pool: Any = np.arange(chain.top + 1, dtype=np.uint32)
+    weights = np.ones(len(pool)) if this.first else (FACTORIALS * chain.commoner[0])[: len(pool)]
+    packed = 0 * pool if this.first else pool
+    for slot in range(0 if this.first else 1, this.length):
+        chances, counts = _by_pool(chain, this.first + slot)
+        drawn = counts[pool]
+        weights = weights[..., None] * chances[pool]
         packed = packed[..., None] | drawn << slot * this.digit
-        pool = coupling.next_pool(pool[..., None], drawn) if stage else drawn  # type: ignore[arg-type, assignment]
-        if not this.first:
-            start = start[..., None]
-            listed = listed[..., None] & (np.arange(width) <= start)
+        pool = coupling.next_pool(pool[..., None], drawn)
     if not this.first:
-        return weights[listed][None], packed[listed][None]
-    return weights.reshape(this.rows, -1), packed.reshape(this.rows, -1)
+        listed = _listed(weights.shape)
+        weights, packed = weights[listed], packed[listed]
+    rows = np.zeros((this.rows, 1 << this.bits)), np.zeros((this.rows, 1 << this.bits), np.uint32)
+    for whole, part in zip(rows, (weights, packed), strict=True):
+        whole[:, : part.size // this.rows] = part.reshape(this.rows, -1)
+    return rows[0], rows[1].ravel()
+
+
+def _by_pool(chain: Chain, stage: int) -> tuple[np.ndarray, np.ndarray]:
+    """By pool and number of rarer outcomes: the chance, and the stage's count."""
+    pools, width = int(chain.top) + 1, int(chain.widths[stage])
+    padded = np.concatenate([np.zeros(width), chain.commoner[stage, :pools]])
+    commoner = np.ndarray((pools, width), float, padded, 8 * width, (8, -8))  # At pool - rarer.
+    chances = FACTORIALS[:pools, None] * chain.rarer[stage, :width]
+    chances *= commoner
+    return chances, _counts()[int(chain.by_misses[stage]), :pools, :width]
+
+
+@functools.cache
+def _counts() -> np.ndarray:
+    """By whether a stage goes by misses, its pool, and its number of rarer outcomes."""
+    pool, rarer = np.indices((COUNTS, COUNTS), np.uint32)
+    return np.stack([np.minimum(rarer, pool), pool - np.minimum(rarer, pool)])
+
+
+@functools.lru_cache(maxsize=256)
+def _listed(shape: tuple[int, ...]) -> np.ndarray:
+    """Which outcomes of a first pass its innovation allows."""
+    innovation, *rarer = np.indices(shape, sparse=True)
+    return functools.reduce(np.maximum, rarer, 0) <= innovation

@@ -5,6 +5,7 @@ reach. `on_host` builds the same entries in NumPy.
 """
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -15,13 +16,14 @@ from jax import Array, lax
 from inma_jax._core import loops
 from inma_jax._core.kernels import own_kernel
 from inma_jax.model.couplings import Coupling
-from inma_jax.sampling.engine.alias import build_rows, fetch, first_above, take
+from inma_jax.sampling.engine.alias import build_rows, fetch, first_above, take, take_often
 from inma_jax.sampling.engine.joint.chain import COUNT_BITS, COUNTS, FACTORIALS, Chain
-from inma_jax.sampling.engine.joint.layout import FIRST_BITS, PACKED_BITS, SLOTS, Pass
+from inma_jax.sampling.engine.joint.layout import PACKED_BITS, ROOM, SLOTS, Pass
 
-LEAST_CHUNK = 2**FIRST_BITS
+LEAST_CHUNK = ROOM
 # A table takes whole lines of this many entries, and only a first pass has a row that is longer.
 _LINE = COUNTS
+_SLOT = np.arange(SLOTS, dtype=np.int32)[:, None, None]
 
 
 def room_for(layouts: Array) -> Array:
@@ -56,8 +58,8 @@ def build_into(
         aliases, packed = build_rows(weights.ravel(), widths, this.bits.max()), packed.ravel()
         last = (1 << widths) - 1
         others = lax.iota(jnp.int32, chunk) & ~last | aliases.astype(jnp.int32) & last
-        packed |= fetch(packed, others) << PACKED_BITS
-        part = own_kernel(lambda *x: jnp.stack(x, axis=1), aliases, packed)
+        pairs = packed | fetch(packed, others) << PACKED_BITS
+        part = own_kernel(lambda *x: jnp.stack(x, 1), aliases & ~last.astype(jnp.uint32), pairs)
         return lax.dynamic_update_slice_in_dim(entries, part, step * chunk, 0)
 
     return loops.fori_loop(jnp.int32(0), -(-ends[-1] // chunk), write, entries), layouts
@@ -79,38 +81,51 @@ def _outcomes(
     `index` counts from each table's start, and `model` and `this` have a value for each line.
     """
     leads, top, each = this.first == 0, take(chains.top, model), chains.widths.shape[1]
-    stages = [model * each + jnp.minimum(this.first + slot, each - 1) for slot in range(SLOTS)]
+    stages = model * each + jnp.minimum(this.first + _SLOT, each - 1)
+    in_use, by_misses = _SLOT < this.length, take(chains.by_misses.ravel(), stages)
+    widths = jnp.where(in_use, take(chains.widths.ravel(), stages), 1)
+
     steps = jnp.where(leads, 32 - lax.clz(top + 1), 0).max().clip(max=COUNT_BITS)
     line = jnp.broadcast_to(model * COUNTS, index.shape)
-    following = first_above(starts.ravel()[1:], index, line, steps, steps) - line
+    following = first_above(starts.ravel()[1:], index, line, steps) - line
     start = jnp.minimum(jnp.where(leads, following, index >> this.bits), top)
-    before = jnp.where(leads, fetch(starts.ravel(), line + start), start << this.bits)
-    rest = index - before
-    digits: list[Array] = []
-    for slot in reversed(range(SLOTS)):
-        radix = jnp.where(slot < this.length, take(chains.widths.ravel(), stages[slot]), 1)
-        radix = jnp.where(leads, jnp.minimum(radix, start + 1), radix)
-        # A CPU divides several floats at a time, but integers one by one.
-        quotient = ((rest.astype(jnp.float32) + 0.5) / radix.astype(jnp.float32)).astype(jnp.int32)
-        rest, digits = quotient, [rest - quotient * radix, *digits]
+    column = index - jnp.where(leads, fetch(starts.ravel(), line + start), start << this.bits)
+    digits = own_kernel(_digits, column, widths, jnp.where(leads, start + 1, COUNTS))
 
-    # All factors lie in one table, which begins with a 0 and a 1.
-    tables = np.array([0.0, 1.0]), FACTORIALS, chains.pmf, chains.rarer, chains.commoner
-    factorials, pmf, rarers, commoners = np.cumsum([x.size for x in tables[:-1]]).tolist()
-    factors = [jnp.where(rest > 0, 0, jnp.where(leads, pmf + model * COUNTS + start, 1))]
-    pool, packed = start, 0 * start
-    for slot, (stage, rarer) in enumerate(zip(stages, digits, strict=True)):
-        in_use, commoner = slot < this.length, jnp.maximum(pool - rarer, 0)
-        factors += [
-            jnp.where(in_use, jnp.where(rarer <= pool, factorials + pool, 0), 1),
-            jnp.where(in_use, rarers + stage * COUNTS + rarer, 1),
-            jnp.where(in_use, commoners + stage * COUNTS + commoner, 1),
-        ]
-        drawn = jnp.where(take(chains.by_misses.ravel(), stage), commoner, pool - commoner)
-        packed |= jnp.where(in_use, drawn << slot * this.digit, 0)
-        if not coupling.keeps_pool:
-            pool = jnp.where(leads & (slot == 0), pool, coupling.next_pool(pool, drawn))
-    weights, *chances = fetch(jnp.concatenate([x.ravel() for x in tables]), jnp.stack(factors))
-    for slot in range(SLOTS):
-        weights *= chances[3 * slot] * chances[3 * slot + 1] * chances[3 * slot + 2]
-    return weights, jnp.where(rest == 0, packed, 0).astype(jnp.uint32)
+    def each_stage(digits: Array, pool: Array) -> Iterator[tuple[int, Array, Array, Array]]:
+        """Its slot, pool, number of rarer outcomes and count."""
+        for slot in range(SLOTS):
+            rarer = digits >> COUNT_BITS * slot & COUNTS - 1
+            possible = jnp.minimum(rarer, pool)
+            drawn = jnp.where(by_misses[slot], pool - possible, possible)
+            yield slot, pool, rarer, drawn
+            if not coupling.keeps_pool:
+                pool = jnp.where(leads & (slot == 0), pool, coupling.next_pool(pool, drawn))
+
+    def weigh(digits: Array, start: Array) -> Array:
+        weights: Any = 1.0
+        for slot, pool, rarer, _ in each_stage(digits, start):
+            at = stages[slot] * COUNTS
+            chance = take_often(factorials, pool) * take_often(chains.rarer.ravel(), at + rarer)
+            chance *= take_often(chains.commoner.ravel(), at + (pool - rarer & COUNTS - 1))
+            weights *= jnp.where(in_use[slot], jnp.where(rarer <= pool, chance, 0), 1)
+        return jnp.where(digits & COUNTS - 1 < widths[0], weights, 0)
+
+    factorials = jnp.asarray(FACTORIALS)
+    packed = sum(
+        jnp.where(in_use[slot], drawn << slot * this.digit, 0)
+        for slot, _, _, drawn in each_stage(digits, start)
+    )
+    packed = jnp.where(digits & COUNTS - 1 < widths[0], packed, 0).astype(jnp.uint32)
+    return own_kernel(weigh, digits, start), packed
+
+
+def _digits(column: Array, widths: Array, most: Array) -> Array:
+    """Each stage's number of rarer outcomes, a byte each. In padding the first is out of range."""
+    digits: Any = 0
+    for slot in range(SLOTS - 1, 0, -1):
+        radix = jnp.minimum(widths[slot], most)
+        # A CPU divides several floats at a time, but integers one by one.
+        rest = ((column.astype(jnp.float32) + 0.5) / radix.astype(jnp.float32)).astype(jnp.int32)
+        column, digits = rest, digits | column - rest * radix << COUNT_BITS * slot
+    return digits | jnp.minimum(column, COUNTS - 1)
