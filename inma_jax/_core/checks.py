@@ -41,6 +41,8 @@ def distribution(name: str, value: Any) -> list[Requirement]:
 
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is a tracer, whose value cannot be looked at."""
+    if isinstance(tree, np.ndarray | np.generic | int | float):
+        return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
@@ -52,7 +54,7 @@ def on_host(value: Any) -> Any:
 def enforce(requirements: Iterable[Requirement]) -> None:
     """Raise for the first concrete requirement that fails."""
     for name, value, holds, allowed in requirements:
-        if is_traced(holds) or np.all(holds):
+        if is_traced(holds) or np.asarray(holds).all():
             continue
         where = np.unravel_index(np.argmin(holds), np.shape(holds))
         index = f" at index {[int(i) for i in where]}" if where else ""

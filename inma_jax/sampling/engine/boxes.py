@@ -18,7 +18,7 @@ from inma_jax.sampling.engine.traced_models import draw_traced
 from inma_jax.sampling.engine.words import Cells
 
 # A core that has a piece to itself is fastest on blocks that stay in its own cache.
-_PIECE_BLOCK = 2**14
+_PIECE_BLOCK = 2**13
 # Inversion runs until its slowest cell ends, so it gains from small blocks.
 _KEEP_SHRINK = 128
 

@@ -9,6 +9,7 @@ from jax import Array
 
 from inma_jax._core.checks import is_traced
 from inma_jax._core.contexts import concretely, standard_promotion
+from inma_jax._core.transfers import as_one_array
 from inma_jax.model.fields import INAR, INMA, Model, check_model, stationary_part
 from inma_jax.model.innovations.base import Innovations
 from inma_jax.sampling.engine.inar_field import BurnIn, choose_burn_in
@@ -35,7 +36,7 @@ class Recipe:
 
 @standard_promotion
 def prepare(model: Model, burn_in: Any = None) -> Recipe:
-    """Check the model, and choose its method."""
+    """Check the model, and choose its method. Joint tables come with it."""
     # The plan checks a plain model's ranges too, and is kept.
     if not isinstance(model, INMA) or is_traced(model):
         check_model(model)
@@ -49,7 +50,7 @@ def prepare(model: Model, burn_in: Any = None) -> Recipe:
     field = stationary_part(model)
     if is_traced(field):
         return Recipe(None, None, burn_in)
-    plan = _plan_on_host(field)[0]
+    plan, tables = _settled(field)
     method = Method(int(plan.method))
     if method == Method.NONE:
         check_model(model)
@@ -59,7 +60,7 @@ def prepare(model: Model, burn_in: Any = None) -> Recipe:
             f"{field.innovations!r} needs a draw method for counts above 2**20, or too large for "
             "the tables of a wide window"
         )
-    return Recipe(plan, method, burn_in)
+    return Recipe(plan if tables is None else None, method, burn_in, tables)
 
 
 @standard_promotion
@@ -68,12 +69,11 @@ def with_tables(recipe: Recipe, model: Model, seed: Array) -> Recipe:
     field, device = stationary_part(model), jax.default_device.value
     # In a trace or under a mesh, an array on a device would not be free to go where it is used.
     on_host = is_traced(seed) or not jax.sharding.get_abstract_mesh().empty
-    if recipe.method == Method.TABLE and is_joint(field):
-        tables = _joint_on_host(field)
+    if isinstance(tables := recipe.tables, JointTables):
         # An accelerator would wait for the host at each turn of a loop of unknown length. On a
         # CPU such a loop costs nothing, and lets one program serve a whole sweep.
         if not on_host and jax.default_backend() == "cpu":
-            return Recipe(None, recipe.method, None, tables)
+            return recipe
         trips = Trips(*map(int, Trips.of(tables)))
         tables = trimmed(tables) if on_host else _joint_on_device(field, device)
         return Recipe(None, recipe.method, None, tables, trips)
@@ -82,32 +82,26 @@ def with_tables(recipe: Recipe, model: Model, seed: Array) -> Recipe:
     return dataclasses.replace(recipe, tables=_source_on_device(field, recipe.method, device))
 
 
-@jax.jit
-def _plan_and_chain(field: INMA | INAR) -> tuple[Plan, Chain | None]:
+@as_one_array
+def _plan_and_chain(field: INMA) -> tuple[Plan, Chain]:
     plan = make_plan(field)
-    if not (isinstance(field, INMA) and is_joint(field)):
-        return plan, None
     with jax.enable_x64(True):
         return plan, Chain.of(as_float64(field))
 
 
 @kept
-def _plan_on_host(field: INMA | INAR) -> tuple[Plan, Chain | None]:
+def _settled(field: INMA | INAR) -> tuple[Plan, JointTables | None]:
     with concretely():
-        return jax.tree.map(np.asarray, _plan_and_chain(field))
-
-
-@kept
-def _joint_on_host(field: INMA) -> JointTables:
-    chain = _plan_on_host(field)[1]
-    assert chain is not None
-    return build_on_host(chain, field.thinning)
+        if not (isinstance(field, INMA) and is_joint(field)):
+            return jax.tree.map(np.asarray, make_plan(field)), None
+        plan, chain = _plan_and_chain(field)
+    return plan, build_on_host(chain, field.thinning) if plan.method == Method.TABLE else None
 
 
 @kept
 def _joint_on_device(field: INMA, _: Any) -> JointTables:
     with concretely():
-        return jax.device_put(_joint_on_host(field))
+        return jax.device_put(_settled(field)[1])
 
 
 _compiled_source = jax.jit(source_for, static_argnums=2)
@@ -116,4 +110,4 @@ _compiled_source = jax.jit(source_for, static_argnums=2)
 @kept
 def _source_on_device(field: INMA | INAR, method: Method, _: Any) -> Any:
     with concretely():  # By way of the host, so that the tables are bound to no device.
-        return _compiled_source(jax.tree.map(np.asarray, field), _plan_on_host(field)[0], method)
+        return _compiled_source(jax.tree.map(np.asarray, field), _settled(field)[0], method)

@@ -42,11 +42,13 @@ class Cells(NamedTuple):
 
 def seed_from(key: Array) -> Array:
     """A Philox key derived from a user's key of any kind."""
-    raw = hasattr(key, "dtype") and not is_key(key) and key.dtype == np.uint32 and key.ndim == 1
-    if not (raw or (is_key(key) and key.ndim == 0)):
+    raw = not (typed := is_key(key)) and getattr(key, "dtype", None) == np.uint32 and key.ndim == 1
+    if not (raw or (typed and key.ndim == 0)):
         raise ValueError(f"key must be one random key, such as jax.random.key(0), not {key!r}")
     key = jax.random.wrap_key_data(key) if raw else key
-    if is_philox(key) or jax.random.key_impl(key) == "threefry2x32":
+    if jax.random.key_impl(key) == "threefry2x32":
+        return _two_words(key)
+    if is_philox(key):
         return _two_words(portable(key))
     return _two_words_key_by_key(key)
 
