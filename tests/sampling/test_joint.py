@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
@@ -26,11 +26,12 @@ WINDOWS = [
     [[0.03, 0.001, 0], [0.01, 0.97, 0.04]],
 ]
 LAWS = [
-    *((inma.Poisson(m), stats.poisson(m)) for m in (2**-10, 0.25, 2, 2.875, 10.5, 62, 165)),
+    *((inma.Poisson(m), stats.poisson(m)) for m in (2**-10, 0.25, 2, 2.875, 10.5, 62, 100, 165)),
     (inma.NegativeBinomial(1, 0.25), stats.nbinom(0.25, 0.2)),
     (inma.NegativeBinomial(10, 2), stats.nbinom(2, 1 / 6)),
     (inma.Binomial(13, 0.875), stats.binom(13, 0.875)),
     (inma.Binomial(1, 0.25), stats.binom(1, 0.25)),
+    (inma.Binomial(90, 1.0), stats.binom(90, 1.0)),
 ]
 
 
@@ -87,9 +88,10 @@ def test_every_draw_is_within_the_bound(law, reference, coupling):
         assert max(distances(inma.INMA(beta, law, coupling), reference)) < BOUND
 
 
-def test_the_papers_first_order_model_takes_one_word_a_cell():
-    tables = tables_of(inma.INMA(WINDOWS[0], inma.Poisson(2.0)))
-    assert list(np.flatnonzero(Pass.read(tables.layout).length)) == [0]
+@pytest.mark.parametrize(("mean", "words"), [(2.0, 1), (5.0, 2), (100.0, 3)])
+def test_the_papers_first_order_model_takes_few_words_a_cell(mean, words):
+    tables = tables_of(inma.INMA(WINDOWS[0], inma.Poisson(mean)))
+    assert np.count_nonzero(Pass.read(tables.layout).length) == words
 
 
 @jax.jit
@@ -110,7 +112,8 @@ COEFFICIENTS = st.sampled_from([0.0, 1.0, 0.5]) | st.floats(2**-20, 1, width=32)
 
 @pytest.mark.parametrize("coupling", [inma.Independence(), inma.Nested()], ids=repr)
 @settings(max_examples=20, derandomize=True, deadline=None, database=None)
-@given(beta=st.lists(COEFFICIENTS, min_size=6, max_size=6), power=st.floats(-6, 5))
+@given(beta=st.lists(COEFFICIENTS, min_size=6, max_size=6), power=st.floats(-6, 7.3))
+@example(beta=[1, 0.383, 0.5, 0.02, 0.783, 0], power=6.6)
 def test_a_traced_model_gets_the_same_tables(coupling, beta, power):
     model = inma.INMA(np.reshape(beta, (2, 3)), inma.Poisson(2**power), coupling)
     models = inma.INMA(WINDOWS[1], inma.Poisson(1.0), coupling), model

@@ -20,6 +20,9 @@ FACTORIALS = np.cumprod(np.append(1, np.arange(1, COUNTS) / 64))
 
 _WIDTHS = np.array([*range(1, 25), 28, 32, 40, 48, 64, 128], np.int32)
 _CHOOSE = np.array([[float(math.comb(n, w)) for n in range(COUNTS)] for w in _WIDTHS.tolist()])
+# Hoeffding's bound on a count outside a range about its mean, whose centre is rounded by under 0.05.
+_OFF_CENTRE = 2 * np.exp(-2 * (_WIDTHS[:, None] // 2 - 0.05) ** 2 / np.arange(COUNTS).clip(1))
+_SLOPE_BITS = 12
 
 
 def is_joint(model: Any) -> bool:
@@ -43,6 +46,8 @@ class Chain(NamedTuple):
     by_misses: Any
     widths: Any
     """How many values of k are kept."""
+    slopes: Any
+    """For `least_kept`: the rate of the rarer outcome, or 0 where the kept values begin at 0."""
     positions: Any
     """Where each stage counts, or -1."""
     certain: Any
@@ -62,7 +67,9 @@ class Chain(NamedTuple):
         in_pool = jnp.prod(jnp.where(earlier, passed_on[None], 1), axis=1)
         # If each individual has an outcome with chance p, then P(w or more do) ≤ E C(ε, w) p^w.
         bounds = jnp.sum(_CHOOSE * pmf[None], axis=1)[None] * _powers(in_pool * rarer, _WIDTHS)
-        widths = jnp.min(jnp.where(bounds <= TAIL, _WIDTHS[None], COUNTS), axis=1)
+        from_zero = _narrowest(bounds)
+        centred = _narrowest(jnp.sum(_OFF_CENTRE * pmf[None], axis=1)[None])
+        slopes = jnp.where(centred < jnp.minimum(from_zero, top + 1), rarer * 2**_SLOPE_BITS, 0)
 
         certain = -lax.sort(jnp.where(stages.certain, -lax.iota(jnp.int32, model.beta.size), 1))
         return cls(
@@ -71,10 +78,21 @@ class Chain(NamedTuple):
             _over_factorials(rarer),
             jnp.vstack([pmf * (1 / FACTORIALS), _over_factorials(1 - rarer[1:])]),
             rates > 0.5,
-            jnp.minimum(widths, top + 1),
+            jnp.minimum(jnp.minimum(from_zero, centred), top + 1),
+            jnp.rint(slopes).astype(jnp.int32),
             jnp.append(certain[0], stages.targets),
             jnp.append(certain[1:], jnp.int32(-1)),
         )
+
+
+def least_kept(pool: Any, slope: Any, width: Any) -> Any:
+    """The least number of rarer outcomes that a stage keeps, in NumPy or JAX."""
+    below = (pool * slope >> _SLOPE_BITS) - (width - 1 >> 1)
+    return below * (below > 0)
+
+
+def _narrowest(bounds: Array) -> Array:
+    return jnp.min(jnp.where(bounds <= TAIL, _WIDTHS[None], COUNTS), axis=1)
 
 
 def _over_factorials(bases: Array) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 
 from inma_jax.model.couplings import Coupling
 from inma_jax.sampling.engine.alias import borrow_on_host, excess_on_host
-from inma_jax.sampling.engine.joint.chain import COUNTS, FACTORIALS, Chain
+from inma_jax.sampling.engine.joint.chain import FACTORIALS, Chain, least_kept
 from inma_jax.sampling.engine.joint.layout import PACKED_BITS, JointTables, Pass, lay_out
 
 # XLA takes an array that is aligned like this as it is, and copies any other.
@@ -78,20 +78,16 @@ def _outcomes(chain: Chain, coupling: Coupling, this: Pass) -> tuple[np.ndarray,
 
 
 def _by_pool(chain: Chain, stage: int) -> tuple[np.ndarray, np.ndarray]:
-    """By pool and number of rarer outcomes: the chance, and the stage's count."""
-    pools, width = int(chain.top) + 1, int(chain.widths[stage])
-    padded = np.concatenate([np.zeros(width), chain.commoner[stage, :pools]])
-    commoner = np.ndarray((pools, width), float, padded, 8 * width, (8, -8))  # At pool - rarer.
-    chances = FACTORIALS[:pools, None] * chain.rarer[stage, :width]
-    chances *= commoner
-    return chances, _counts()[int(chain.by_misses[stage]), :pools, :width]
-
-
-@functools.cache
-def _counts() -> np.ndarray:
-    """By whether a stage goes by misses, its pool, and its number of rarer outcomes."""
-    pool, rarer = np.indices((COUNTS, COUNTS), np.uint32)
-    return np.stack([np.minimum(rarer, pool), pool - np.minimum(rarer, pool)])
+    """By pool and kept number of rarer outcomes: the chance, and the stage's count."""
+    pool, width = np.arange(chain.top + 1)[:, None], int(chain.widths[stage])
+    rarer = np.arange(width)
+    if slope := int(chain.slopes[stage]):
+        rarer = rarer + least_kept(pool, slope, width)
+    rest = np.maximum(pool - rarer, 0)
+    chances = FACTORIALS[: len(pool), None] * chain.rarer[stage].take(rarer)
+    chances *= chain.commoner[stage].take(rest)
+    chances *= rarer <= pool
+    return chances, (rest if chain.by_misses[stage] else pool - rest).astype(np.uint32)
 
 
 @functools.lru_cache(maxsize=256)

@@ -17,7 +17,7 @@ from inma_jax._core import loops
 from inma_jax._core.kernels import own_kernel
 from inma_jax.model.couplings import Coupling
 from inma_jax.sampling.engine.alias import build_rows, fetch, first_above, take, take_often
-from inma_jax.sampling.engine.joint.chain import COUNT_BITS, COUNTS, FACTORIALS, Chain
+from inma_jax.sampling.engine.joint.chain import COUNT_BITS, COUNTS, FACTORIALS, Chain, least_kept
 from inma_jax.sampling.engine.joint.layout import PACKED_BITS, ROOM, SLOTS, Pass
 
 LEAST_CHUNK = ROOM
@@ -81,8 +81,9 @@ def _outcomes(
     `index` counts from each table's start, and `model` and `this` have a value for each line.
     """
     leads, top, each = this.first == 0, take(chains.top, model), chains.widths.shape[1]
-    stages = model * each + jnp.minimum(this.first + _SLOT, each - 1)
-    in_use, by_misses = _SLOT < this.length, take(chains.by_misses.ravel(), stages)
+    stages = model[None] * each + jnp.minimum(this.first[None] + _SLOT, each - 1)
+    by_misses, slopes = (take(x.ravel(), stages) for x in (chains.by_misses, chains.slopes))
+    in_use = this.length[None] > _SLOT
     widths = jnp.where(in_use, take(chains.widths.ravel(), stages), 1)
 
     steps = jnp.where(leads, 32 - lax.clz(top + 1), 0).max().clip(max=COUNT_BITS)
@@ -96,6 +97,7 @@ def _outcomes(
         """Its slot, pool, number of rarer outcomes and count."""
         for slot in range(SLOTS):
             rarer = digits >> COUNT_BITS * slot & COUNTS - 1
+            rarer += least_kept(pool, slopes[slot], widths[slot])
             possible = jnp.minimum(rarer, pool)
             drawn = jnp.where(by_misses[slot], pool - possible, possible)
             yield slot, pool, rarer, drawn
