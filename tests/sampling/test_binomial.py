@@ -55,3 +55,16 @@ def test_what_rejection_accepts_has_the_law(trials, prob, x64):
     law = stats.binom(trials, prob) if trials < 2**80 else stats.poisson(trials * prob)
     exact = law.cdf(counts[last])
     np.testing.assert_allclose(accepted, exact, atol=1 / QUANTILES.size)
+
+
+@pytest.mark.parametrize("prob", [1e-9, 0.01, 0.2, 0.37, 0.5])
+def test_the_squeeze_is_sure_only_of_what_rejection_accepts(prob, x64):
+    u, v = QUANTILES[::20], QUANTILES[::400]
+    for mean in [*np.arange(10, 40, 0.7), *np.geomspace(40, 1e9, 30)]:
+        trials = np.ceil(mean / prob)
+        counts, chances = map(np.asarray, proposals(trials, prob, u))
+        hat = Hat.over(trials, prob)
+        is_sure, highest = np.asarray(hat.is_sure(u, 0.0)), v[np.asarray(hat.is_sure(0.5, v))].max()
+        assert 0 <= counts[is_sure].min() <= counts[is_sure].max() <= trials
+        assert chances[is_sure].min() >= highest
+    assert highest * is_sure.mean() > 0.78

@@ -26,6 +26,8 @@ def test_neighbours_may_need_any_way_of_drawing(x64, monkeypatch):
     monkeypatch.setattr(lanes, "_LEAST_LANES", 3001)
     again = jax.jit(lambda: CellDraws(CELLS, 0).binomial(trials, prob))()
     np.testing.assert_array_equal(again, counts)
+    lean = jax.jit(lambda: CellDraws(CELLS, 0, lean=True).binomial(trials, prob))()
+    np.testing.assert_array_equal(lean, counts)
 
 
 @jax.jit

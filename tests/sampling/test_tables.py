@@ -12,7 +12,7 @@ import inma_jax as inma
 from inma_jax.sampling.engine.alias import build_rows, look_up
 from inma_jax.sampling.engine.digits import Digit
 from inma_jax.sampling.engine.plan import Method, as_float64, make_plan
-from inma_jax.sampling.engine.sources import SOURCES
+from inma_jax.sampling.engine.sources import TABLES
 from inma_jax.sampling.engine.words import philox
 
 BOUND = 1e-6
@@ -37,13 +37,13 @@ def tables_of(model, method):
     plan = make_plan(model)
     with jax.enable_x64(True):
         exact = as_float64(model)
-        source = SOURCES[method](exact.innovations, exact.beta.ravel(), jnp.int32(6), plan)
+        source = TABLES[method](exact.innovations, exact.beta.ravel(), jnp.int32(6), plan)
     return {**vars(source), "plan": plan}
 
 
 def restored(model):
     method = Method(int(make_plan(model).method))
-    source = object.__new__(SOURCES[method])
+    source = object.__new__(TABLES[method])
     vars(source).update(tables_of(model, method))
     return method, source
 

@@ -85,6 +85,10 @@ class Hat(NamedTuple):
         count, height = self.propose(u)
         return count, (count >= 0) & (count <= self.trials) & (v * height <= self.ratio(count))
 
+    def is_sure(self, u: Array, v: Array) -> Array:
+        """Hörmann's squeeze: most of the attempts that are accepted, told with no logarithm."""
+        return (abs(u - 0.5) <= 0.43) & ((0.92 - v) * (1.15 + 2.53 * self.deviation) >= 4.2)
+
     def propose(self, u: Array) -> tuple[Array, Array]:
         """The count at quantile `u`, and the bound there as a multiple of the mode's chance."""
         b = 1.15 + 2.53 * self.deviation

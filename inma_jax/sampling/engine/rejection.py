@@ -13,7 +13,6 @@ from inma_jax.sampling.engine.alias import take
 from inma_jax.sampling.engine.binomial import Hat
 from inma_jax.sampling.engine.lanes import MOST_ATTEMPTS, until_accepted
 from inma_jax.sampling.engine.logarithms import log_growth
-from inma_jax.sampling.engine.plan import Plan
 from inma_jax.sampling.engine.words import Cells, cell_uniforms
 
 _LEAST_MEAN_FOR_HAT = 10
@@ -24,24 +23,27 @@ _POISSON_TRIALS = 2.0**80
 class HugeCounts:
     """Counts of any size that int32 holds."""
 
-    def __init__(self, law: Innovations, rates: Array, used: Array, plan: Plan) -> None:
-        self.law, self.rates = law, rates
+    def __init__(self, law: Innovations, rates: Array, lean: bool) -> None:
+        self.law, self.rates, self.lean = law, rates, lean
 
     def innovations(self, cells: Cells) -> Array:
         with jax.enable_x64(True):
-            return self.law.draw(CellDraws(cells, 0)).astype(jnp.int32)
+            return self.law.draw(CellDraws(cells, 0, self.lean)).astype(jnp.int32)
 
     def thin(self, cells: Cells, stage: Array, pool: Array) -> Array:
         with jax.enable_x64(True):
-            draws = CellDraws(cells, 2**23 + stage)
+            draws = CellDraws(cells, 2**23 + stage, self.lean)
             return draws.binomial(pool.astype(float), self.rates[stage]).astype(jnp.int32)
 
 
 class CellDraws:
-    """The `Draws` of a box of cells. Each call takes the next unused streams. Needs x64."""
+    """The `Draws` of a box of cells. Each call takes the next unused streams. Needs x64.
 
-    def __init__(self, cells: Cells, first_call: Any) -> None:
-        self.cells, self.size = cells, math.prod(cells.shape)
+    `lean` leaves out the squeeze, which changes no draw. It then compiles sooner and runs slower.
+    """
+
+    def __init__(self, cells: Cells, first_call: Any, lean: bool = False) -> None:
+        self.cells, self.size, self.lean = cells, math.prod(cells.shape), lean
         self.streams = ((first_call + call) * MOST_ATTEMPTS for call in itertools.count())
 
     def uniform(self) -> Array:
@@ -78,8 +80,16 @@ class CellDraws:
             is_small, is_over = n * p < _LEAST_MEAN_FOR_HAT, (used > n) | (p == 0)
             return jnp.where(is_small, tries, count), jnp.where(is_small, is_over, accepted), used
 
-        counts = until_accepted(attempt, self.size)
+        known = None if self.lean else self._squeezed(stream, trials, rarer)
+        counts = until_accepted(attempt, self.size, known)
         return jnp.where(prob > 0.5, trials - counts, counts)
+
+    def _squeezed(self, stream: Any, trials: Array, prob: Array) -> Array:
+        """Each cell's first proposal if it is sure to be accepted, and otherwise -1."""
+        u, v = cell_uniforms(self.cells, stream, jnp.arange(self.size))
+        hat = Hat.over(jnp.asarray(trials, float), prob)
+        is_sure = hat.is_sure(u, v) & (trials * prob >= _LEAST_MEAN_FOR_HAT)
+        return jnp.where(is_sure, hat.propose(u)[0], -1)
 
 
 def _of_cells(values: Any, cell: Array) -> Array:

@@ -73,7 +73,7 @@ def _draw_batch(
         fields = _side_by_side(fields, models, seeds, starts, order, done)
 
     def using(method: Method, plan: Plan, model: Any, seeds: Array, starts: Array) -> Array:
-        source = source_for(model, plan, method)
+        source = source_for(model, plan, method, lean=True)
         draw = functools.partial(draw_by, method, source, plan, model, burn_in)
         return _mapped(lambda seed, start: draw(Cells(seed, start, shape)))(seeds, starts)
 

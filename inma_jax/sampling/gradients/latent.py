@@ -12,8 +12,8 @@ from inma_jax.model.couplings import Spread
 from inma_jax.model.fields import INMA
 from inma_jax.model.innovations.base import Innovations
 from inma_jax.sampling.engine.philox import philox, portable
-from inma_jax.sampling.engine.plan import Method, Plan, as_float64, make_plan
-from inma_jax.sampling.engine.sources import SOURCES
+from inma_jax.sampling.engine.plan import Plan, as_float64, make_plan
+from inma_jax.sampling.engine.tables import LargeCounts
 from inma_jax.sampling.engine.thinned_field import kept_sampler
 from inma_jax.sampling.engine.words import WORDS_PER_COUNTER, Cells, cell_words, statistic_keys
 
@@ -55,7 +55,7 @@ def latent_sampler(
     def source_for(rates: Array) -> Any:
         with jax.enable_x64(True):
             exact_law, exact_rates = as_float64((law, rates))  # type: ignore[type-var]
-            return SOURCES[Method.DIGITS](exact_law, exact_rates, jnp.int32(rates.size), plan)
+            return LargeCounts(exact_law, exact_rates, jnp.int32(rates.size), plan)
 
     held = rates.size <= _MOST_HELD_STAGES
     source = source_for(rates if held else rates[:1])

@@ -20,7 +20,7 @@ FACTORIALS = np.cumprod(np.append(1, np.arange(1, COUNTS) / 64))
 
 _WIDTHS = np.array([*range(1, 25), 28, 32, 40, 48, 64, 128], np.int32)
 _CHOOSE = np.array([[float(math.comb(n, w)) for n in range(COUNTS)] for w in _WIDTHS.tolist()])
-# Hoeffding's bound on a count outside a range about its mean, whose centre is rounded by under 0.05.
+# Hoeffding's bound on a count outside a range about its mean. The centre is off by under 0.05.
 _OFF_CENTRE = 2 * np.exp(-2 * (_WIDTHS[:, None] // 2 - 0.05) ** 2 / np.arange(COUNTS).clip(1))
 _SLOPE_BITS = 12
 

@@ -46,8 +46,7 @@ class Pass(NamedTuple):
 
 class JointTables(NamedTuple):
     entries: Any
-    """``(2**n, 2)``: the least word that takes the alias, and the packed counts of the column and of
-    its alias."""
+    """``(2**n, 2)``: the least word that takes the alias; the column's and the alias's counts."""
     layout: Any
     """The numbers of each `Pass`, side by side."""
     certain: Any

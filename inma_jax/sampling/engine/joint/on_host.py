@@ -94,4 +94,4 @@ def _by_pool(chain: Chain, stage: int) -> tuple[np.ndarray, np.ndarray]:
 def _listed(shape: tuple[int, ...]) -> np.ndarray:
     """Which outcomes of a first pass its innovation allows."""
     innovation, *rarer = np.indices(shape, sparse=True)
-    return functools.reduce(np.maximum, rarer, 0) <= innovation
+    return functools.reduce(np.logical_and, (k <= innovation for k in rarer), innovation >= 0)
