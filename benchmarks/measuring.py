@@ -9,6 +9,7 @@ import statistics
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -37,6 +38,8 @@ def peak_mib():
     """The most memory held so far: the process's, or on an accelerator the device's."""
     if on_device := (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use"):
         return on_device / 2**20
+    if sys.platform == "linux":  # There, getrusage starts from the peak of the parent process.
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**10
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / (2**20 if sys.platform == "darwin" else 2**10)
 
