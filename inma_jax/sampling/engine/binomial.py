@@ -80,6 +80,11 @@ class Hat(NamedTuple):
         errors = stirling_error(m) + stirling_error(n - m)
         return cls(n, p, jnp.sqrt(n * p * (1 - p)), m, tilt, errors)
 
+    @property
+    def width(self) -> Array:
+        """Hörmann's b."""
+        return 1.15 + 2.53 * self.deviation
+
     def attempt(self, u: Array, v: Array) -> tuple[Array, Array]:
         """The count that two uniforms propose, and whether it is accepted."""
         count, height = self.propose(u)
@@ -87,11 +92,11 @@ class Hat(NamedTuple):
 
     def is_sure(self, u: Array, v: Array) -> Array:
         """Hörmann's squeeze: most of the attempts that are accepted, told with no logarithm."""
-        return (abs(u - 0.5) <= 0.43) & ((0.92 - v) * (1.15 + 2.53 * self.deviation) >= 4.2)
+        return (abs(u - 0.5) <= 0.43) & ((0.92 - v) * self.width >= 4.2)
 
     def propose(self, u: Array) -> tuple[Array, Array]:
         """The count at quantile `u`, and the bound there as a multiple of the mode's chance."""
-        b = 1.15 + 2.53 * self.deviation
+        b = self.width
         a = -0.0873 + 0.0248 * b + 0.01 * self.prob
         edge = jnp.minimum(u, 1 - u)
         count = jnp.floor((2 * a / edge + b) * (u - 0.5) + self.trials * self.prob + 0.5)

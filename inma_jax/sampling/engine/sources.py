@@ -21,7 +21,10 @@ class Source(Protocol):
     def thin(self, cells: Cells, stage: Array, pool: Array) -> Array: ...
 
 
-TABLES: dict[Method, Any] = {Method.TABLE: SmallCounts, Method.DIGITS: LargeCounts}
+TABLES: dict[Method, type[SmallCounts | LargeCounts]] = {
+    Method.TABLE: SmallCounts,
+    Method.DIGITS: LargeCounts,
+}
 """Each is built under x64 from a float64 law and rates, the number of rates used, and a plan."""
 
 

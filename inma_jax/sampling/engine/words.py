@@ -18,7 +18,7 @@ from inma_jax.sampling.engine.philox import is_key, is_philox, philox, portable
 
 WORDS_PER_COUNTER = 4
 
-_MOST_LISTED = 2**13
+_MOST_LISTED = 2**13  # Counters whose places a program may hold as a constant.
 _STATISTIC_STREAM = np.uint32(2**32 - 1)
 
 
@@ -42,7 +42,8 @@ class Cells(NamedTuple):
 
 def seed_from(key: Array) -> Array:
     """A Philox key derived from a user's key of any kind."""
-    raw = not (typed := is_key(key)) and getattr(key, "dtype", None) == np.uint32 and key.ndim == 1
+    typed = is_key(key)
+    raw = not typed and getattr(key, "dtype", None) == np.uint32 and key.ndim == 1
     if not (raw or (typed and key.ndim == 0)):
         raise ValueError(f"key must be one random key, such as jax.random.key(0), not {key!r}")
     key = jax.random.wrap_key_data(key) if raw else key
