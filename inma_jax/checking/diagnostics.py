@@ -10,6 +10,7 @@ from jax import Array
 
 from inma_jax._core.caution import warn
 from inma_jax._core.checks import as_int, is_traced
+from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import any_sharding, standard_promotion
 from inma_jax.checking.diagnosis import STRICT_LEVEL, Diagnosis, PValues, is_significant
 from inma_jax.checking.marginal_checks import pearson_residuals, pit_histogram
@@ -157,7 +158,7 @@ def _max_count(max_count: int | None, x: Any) -> int:
     return largest
 
 
-@jax.jit
+@jit
 @any_sharding
 def measure_data(outcome: Outcome, grid: Grid) -> tuple[Measures, Array]:
     """The measures, which are NaN unless these are the fit's data, and whether they are."""
@@ -170,7 +171,7 @@ def measure_data(outcome: Outcome, grid: Grid) -> tuple[Measures, Array]:
     return Measures(seen.worked, *(jnp.where(same, x, jnp.nan) for x in seen[1:])), same
 
 
-@jax.jit(static_argnums=(0, 1))
+@jit(static_argnums=(0, 1))
 @any_sharding
 def _compare(
     lag: tuple[int, int],

@@ -12,6 +12,7 @@ from jax.scipy.special import ndtr, ndtri
 
 from inma_jax._core.caution import warn
 from inma_jax._core.checks import as_int, is_traced, require_level
+from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import any_sharding, standard_promotion
 from inma_jax.checking.refits import simulate_refits
 from inma_jax.fitting.estimation import Outcome
@@ -96,7 +97,7 @@ def summarise_refits(fit: Fit, refits: Fit, level: float = 0.95) -> Bootstrap:
     )
 
 
-@jax.jit
+@jit
 @any_sharding
 def _summaries(
     outcome: Outcome, rivals: Rivals | None, refits: Outcome, level: float

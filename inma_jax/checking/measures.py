@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from inma_jax._core.compilation import jit
 from inma_jax.checking.trend import trend_scores
 from inma_jax.data.grids import Grid
 from inma_jax.data.sample_moments import lagged_products
@@ -62,7 +62,7 @@ def measure(outcome: Outcome, grid: Grid) -> Measures:
     )
 
 
-@jax.jit
+@jit
 def acfs(outcome: Outcome, grid: Grid) -> tuple[Array, Array]:
     """The sample's and the model's, at the checked lags."""
     return measure(outcome, grid).acf, model_acf(outcome, grid)

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -19,6 +18,7 @@ from inma_jax._core.checks import (
     on_host,
     positive,
 )
+from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import any_sharding, standard_promotion, vary_alike
 from inma_jax.fitting.estimation import Problem
 from inma_jax.fitting.estimators.yule_walker import YuleWalker
@@ -104,7 +104,7 @@ def approximate(
     return warn_if_doubtful(_approximate(problem, moments))
 
 
-@jax.jit
+@jit
 @any_sharding
 def _approximate(problem: Problem, moments: Moments) -> Fit:
     problem, moments = vary_alike((problem, moments))

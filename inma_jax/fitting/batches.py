@@ -11,6 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from inma_jax._core.batches import block_cells, even_share
 from inma_jax._core.checks import is_traced
+from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import any_sharding, vary_alike
 from inma_jax.data.grids import Grid
 from inma_jax.fitting.estimation import Problem
@@ -45,7 +46,7 @@ def fit_on_devices(problem: Problem, grids: Grid, key: Array | None = None) -> F
     return jax.device_put(_as_batch(jax.device_get(fits), batch))
 
 
-@jax.jit
+@jit
 @any_sharding
 def fit_grids(problem: Problem, grids: Grid, key: Array | None = None) -> Fit:
     """A fit for each index of the axes before ``(pooled, rows, columns)``."""
@@ -108,7 +109,7 @@ def _fit_over_mesh(problem: Problem, members: _Members) -> Fit:
     return each(problem, jax.tree.map(lambda x: _padded(x, mesh.size), members))
 
 
-_fit_placed = jax.jit(_fit_over_mesh)
+_fit_placed = jit(_fit_over_mesh)
 
 
 def _fit_in_parts(problem: Problem, members: _Members) -> Fit:

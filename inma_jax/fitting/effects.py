@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from inma_jax._core.checks import require_level
+from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import any_sharding
 from inma_jax._numerics.dense import times
 from inma_jax._numerics.linear import generalised_inverse
@@ -96,7 +97,7 @@ def extrapolation_remarks(outcome: Outcome) -> list[Remark]:
     return [Remark(text)]
 
 
-@jax.jit
+@jit
 @any_sharding
 def _sandwich(outcome: Outcome) -> Array:
     """``A⁻¹ B A⁻¹`` with ``A = Zᵀ diag(λ) Z`` and ``B = Zᵀ Cov(X) Z``, over the observed cells."""

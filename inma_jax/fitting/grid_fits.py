@@ -11,6 +11,7 @@ import optax
 from jax import Array
 
 from inma_jax._core.checks import as_pair, is_traced
+from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import any_sharding, standard_promotion
 from inma_jax.data.grids import Grid, as_pooled_grids
 from inma_jax.fitting.advice import Tried
@@ -197,7 +198,7 @@ def make_problem(
     return Problem.unchecked(family=family, estimator=estimator, controls=controls)
 
 
-@jax.jit
+@jit
 @any_sharding
 def _summarise(problem: Problem, grids: Grid) -> Criterion:
     sample = problem.sample(grids)

@@ -11,6 +11,7 @@ from jax import Array
 
 from inma_jax._core.caution import warn
 from inma_jax._core.checks import is_traced
+from inma_jax._core.compilation import jit
 from inma_jax._core.node import show
 from inma_jax.fitting.advice import Remark, Tried, sentences
 from inma_jax.fitting.effects import EffectTable, effect_table, extrapolation_remarks
@@ -152,7 +153,7 @@ def named_effects(outcome: Outcome, effects: Array) -> dict[str, Array]:
     return OrderedDict(zip(names, jnp.unstack(effects, axis=-1), strict=True))
 
 
-@jax.jit
+@jit
 def _cell_means(outcome: Outcome) -> Array:
     field, mean = outcome.field, outcome.problem.family.mean
     level = field.innovations.mean * field.beta.sum(axis=(-2, -1))

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from inma_jax._core.checks import is_traced
+from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import concretely, standard_promotion
 from inma_jax.fitting.estimation import Outcome
 from inma_jax.fitting.estimators.yule_walker import Mismatch
@@ -65,7 +66,7 @@ def find_rivals(outcome: Outcome) -> Rivals | None:
         return _search(*arguments)
 
 
-@jax.jit(static_argnums=3)
+@jit(static_argnums=3)
 def _search(family: Family, model: INMA, cells: Array, lags: tuple[tuple[int, int], ...]) -> Rivals:
     family, model = lax.stop_gradient((family, model))
     whole = {name: getattr(model.innovations, name) for name in family.law.rounded}

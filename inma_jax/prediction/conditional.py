@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from inma_jax._core.caution import warn
 from inma_jax._core.checks import as_int, is_traced
+from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import any_sharding, concretely, standard_promotion, vary_alike
 from inma_jax._numerics.taylor import tail_bound
 from inma_jax.data.grids import Grid, as_grid
@@ -138,7 +139,7 @@ def _sites(target: Target, chains: int) -> tuple[int, int, int]:
     return rows + h - 1, columns + w - 1, chains
 
 
-@jax.jit
+@jit
 @any_sharding
 def _survey(model: INMA | Thinned, grid: Grid) -> tuple[Target, Array, Array]:
     target, x, within = _target(model, grid)
@@ -190,7 +191,7 @@ def _checked_start(model: INMA | Thinned, grid: Grid) -> tuple[Any, Any]:
     return np.moveaxis(found, 0, -1), rigid.balanced_patterns(beta == 1, keep == 1)
 
 
-@jax.jit(static_argnums=0)
+@jit(static_argnums=0)
 @any_sharding
 def _draw(replicates: int, *arguments: Any) -> ConditionalDraws:
     seed, model, known, grid, spacing, valid, patterns = vary_alike(lax.stop_gradient(arguments))

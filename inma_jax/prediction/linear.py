@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 
 from inma_jax._core.checks import is_traced, require_level
+from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import any_sharding, standard_promotion, vary_alike
 from inma_jax.data.grids import Grid, as_grid
 from inma_jax.fitting.results import Fit
@@ -82,7 +83,7 @@ def _rounded_up(count: int) -> int:
     return count + -count % max(2 ** count.bit_length() // 16, 64) or 1
 
 
-@jax.jit(static_argnums=0)
+@jit(static_argnums=0)
 @any_sharding
 def _predict(
     hidden: int, model: INMA | Thinned, known: Array | None, grid: Grid, level: Array

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from inma_jax._core.compilation import jit
 from inma_jax.data.grids import Grid
 from inma_jax.fitting.cell_classes import counts_and_laws
 from inma_jax.fitting.estimation import Outcome, Problem
@@ -194,7 +195,7 @@ def _reversed_mean(mean: Mean) -> Mean:
     return _rows_reversed(mean)._replace(transform=mean.transform)
 
 
-@jax.jit(static_argnums=0)
+@jit(static_argnums=0)
 def _score(judge: Gaussian | Whittle, problem: Problem, grid: Grid) -> tuple[Outcome, Array]:
     """The fit, and minus twice the Gaussian log-likelihood of the counts, up to a constant."""
     sample = problem.sample(grid)
@@ -208,7 +209,7 @@ def _score(judge: Gaussian | Whittle, problem: Problem, grid: Grid) -> tuple[Out
     return outcome._replace(problem=None), deviance + units.sum()
 
 
-@jax.jit(static_argnums=0)
+@jit(static_argnums=0)
 def _law_score(
     max_count: int, law: Law, model: INMA | Thinned, moments: Moments, grid: Grid
 ) -> tuple[INMA | Thinned, Array]:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from inma_jax._core.checks import as_pair
+from inma_jax._core.compilation import jit
 from inma_jax.data.grids import Grid
 from inma_jax.data.lattice import is_staggered
 from inma_jax.data.sample_moments import frequencies, lag_sums, paired
@@ -101,7 +102,7 @@ def tabulated_count(grid: Grid) -> int:
     return rounded_up(largest)
 
 
-@jax.jit
+@jit
 def _search(
     problem: Problem, key: Array, grid: Grid, allowed: Array, turned: Array
 ) -> tuple[INMA, Array, Array, Array]:
@@ -123,7 +124,7 @@ def _search(
     return fields, statuses, spectra, 1 + 2 * jnp.maximum(squares, 0)
 
 
-@jax.jit(static_argnums=(0, 1))
+@jit(static_argnums=(0, 1))
 def _marginals(
     max_count: int, law: type[Innovations], fields: INMA, grid: Grid
 ) -> tuple[INMA, Array]:

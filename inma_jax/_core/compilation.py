@@ -1,0 +1,5 @@
+"""The library's own compiled functions."""
+
+import jax
+
+jit = jax.jit
