@@ -18,12 +18,21 @@ from inma_jax.cli import main
 
 MODULES = {"": inma, "plot.": inma.plot, "datasets.": inma.datasets}
 PROTOCOLS = ("__call__", "__getitem__", "__iter__", "__len__")
-STUDIES = Path(__file__).parent / "0.1.0"
+RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/surface.json"))
+INPUTS = [
+    Path(__file__).parent / name
+    for name in ("plots.csv", "0.1.0/power.toml", "0.1.0/estimators.toml", "0.1.0/models/inma.json")
+]
 COMMAND_LINES = [
     "fit yeast --replicates 199 --save model.json --plot report.png",
     "fit yeast --select --max-order 0,1 --innovations poisson --replicates 0",
     "fit yeast --order 0,1 --innovations negative-binomial --replicates 199",
     "fit flat.csv",
+    "fit plots.csv --formula y~spray+lead --exposure area --window exponential --reach 2",
+    "fit plots.csv --value y --auto --replicates 0",
+    "fit plots.csv --value y --order 0,1 --method likelihood --replicates 0",
+    "predict plots.csv --formula y~spray+lead --exposure area --out filled.csv",
+    "predict plots.csv --value y --model inma.json",
     "simulate --beta 1,0.5 --mean 2 --shape 4,6 --out x.npy",
     "simulate --inar 0.1 0.3 0.2 --mean 2 --shape 4,6 --replicates 2 --out x.npy",
     "acf yeast",
@@ -127,8 +136,8 @@ def json_keys(line, folder):
     printed = io.StringIO()
     with contextlib.chdir(folder), contextlib.redirect_stdout(printed):
         Path("flat.csv").write_text("4,4,4,4,4,4,4\n" * 5)
-        for study in STUDIES.glob("*.toml"):
-            Path(study.name).write_bytes(study.read_bytes())
+        for path in INPUTS:
+            Path(path.name).write_bytes(path.read_bytes())
         main([*line.split(), "--json"])
     return sorted(set(_paths(json.loads(printed.getvalue()), "")))
 

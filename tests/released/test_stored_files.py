@@ -1,4 +1,4 @@
-"""Whatever a release stored opens whole. The files in 0.1.0/ were written by that release.
+"""Whatever a release stored opens whole. Each folder was written by the release that it names.
 
 A later release may draw other fields, so stored work is compared exactly and new work is not.
 """
@@ -9,15 +9,22 @@ import json
 import math
 import shutil
 import sqlite3
-from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
+from released.surface import RELEASES
 
 import inma_jax as inma
 from inma_jax.cli import main
 
-STORED = Path(__file__).parent / "0.1.0"
+FOLDERS = {folder.name: folder for folder in RELEASES}
+MOMENTS = {
+    release: json.loads(path.read_text())
+    for release, folder in FOLDERS.items()
+    if (path := folder / "moments.json").exists()
+}
+KEEP = [[1.0, 0.5, 0.1, 0.8], [0.0, 0.25, 0.7, 0.9], [0.6, 0.3, 1.0, 0.45]]
 BETA = [[0.2, 0.1, 0.05], [0.3, 0.15, 0.125]]
 MODELS = {
     "inma": lambda: inma.INMA(
@@ -28,13 +35,22 @@ MODELS = {
     "zero_inflated": lambda: inma.INMA(BETA, inma.ZeroInflatedPoisson(2.0, 0.4), inma.Nested()),
     "compound": lambda: inma.INMA(BETA, inma.CompoundPoisson(1.5, [0.0, 0.7, 0.3])),
     "tabulated": lambda: inma.INMA(BETA, inma.Tabulated([0.5, 0.2, 0.3])),
+    "thinned": lambda: inma.Thinned(MODELS["inma"](), KEEP),
 }
+
+every_release = pytest.mark.parametrize("release", FOLDERS)
 
 
 @pytest.fixture
-def stored(tmp_path):
+def release():
+    """For what is the same whichever release began the work. It has another sampler."""
+    return "0.1.0"
+
+
+@pytest.fixture
+def stored(release, tmp_path):
     with jax.enable_x64(False):
-        yield shutil.copytree(STORED, tmp_path / "stored")
+        yield shutil.copytree(FOLDERS[release], tmp_path / "stored")
 
 
 def resume(stored, name, state):
@@ -49,32 +65,49 @@ def table(path):
     return pytest.importorskip("pandas").read_csv(path)
 
 
-@pytest.mark.parametrize("name", MODELS)
-def test_a_model_opens(name, precision):
-    assert inma.load_model(STORED / "models" / f"{name}.json") == MODELS[name]()
+def saved_models(release):
+    return {path.stem: path for path in sorted(FOLDERS[release].glob("models/*.json"))}
 
 
+@pytest.mark.parametrize(
+    ("release", "name"), [(r, name) for r in FOLDERS for name in saved_models(r) if name in MODELS]
+)
+def test_a_model_opens(release, name, precision):
+    assert inma.load_model(saved_models(release)[name]) == MODELS[name]()
+
+
+@pytest.mark.parametrize(("release", "name"), [(r, name) for r in MOMENTS for name in MOMENTS[r]])
+def test_a_model_means_what_it_meant(release, name):
+    model, then = inma.load_model(saved_models(release)[name]), MOMENTS[release][name]
+    np.testing.assert_allclose(inma.mean(model), then["mean"], rtol=1e-5)
+    np.testing.assert_allclose(inma.variance(model), then["variance"], rtol=1e-5)
+    np.testing.assert_allclose(inma.acvf(model, then["lags"]), then["acvf"], rtol=1e-5, atol=1e-7)
+
+
+@every_release
 @pytest.mark.parametrize("name", ["power", "estimators", "every_key"])
-def test_a_finished_study_gives_its_results_with_no_work(stored, name):
+def test_a_finished_study_gives_its_results_with_no_work(stored, release, name):
     result = resume(stored, name, "finished")
     assert result.computed == 0
-    before = table(STORED / "finished" / f"{name}.csv")
+    before = table(FOLDERS[release] / "finished" / f"{name}.csv")
     after = table(result.paths["table"])[before.columns]
     assert after.drop(columns="truth", errors="ignore").equals(
         before.drop(columns="truth", errors="ignore")
     )
     if "truth" in before:  # Worked out anew, so its last digit may move.
         assert after.truth.tolist() == pytest.approx(before.truth.tolist(), rel=1e-5)
-    metadata = json.loads((STORED / "finished" / f"{name}.json").read_text())
+    metadata = json.loads((FOLDERS[release] / "finished" / f"{name}.json").read_text())
     assert metadata.items() <= json.loads(result.paths["metadata"].read_text()).items()
 
 
-def test_a_stored_table_is_drawn():
-    path = STORED / "finished" / "power.csv"
+@every_release
+def test_a_stored_table_is_drawn(release):
+    path = FOLDERS[release] / "finished" / "power.csv"
     line = inma.plot.power_curves(path, where={"test": "moran"}).containers[0].lines[0]
     assert line.get_ydata().tolist() == table(path).query("test == 'moran'").power.tolist()
 
 
+@every_release
 @pytest.mark.parametrize(
     ("name", "left", "whole_rows", "figure", "error"),
     [
@@ -82,10 +115,13 @@ def test_a_stored_table_is_drawn():
         pytest.param("estimators", 20, 2, "bias", "bias_se", marks=pytest.mark.slow),
     ],
 )
-def test_a_half_finished_study_goes_on(stored, name, left, whole_rows, figure, error):
+def test_a_half_finished_study_goes_on(stored, release, name, left, whole_rows, figure, error):
     result = resume(stored, name, "half_finished")
     assert result.computed == left
-    before, after = table(STORED / "finished" / f"{name}.csv"), table(result.paths["table"])
+    before, after = (
+        table(FOLDERS[release] / "finished" / f"{name}.csv"),
+        table(result.paths["table"]),
+    )
     assert after.replicates.equals(before.replicates)
     assert list(after[figure][:whole_rows]) == pytest.approx(
         list(before[figure][:whole_rows]), abs=1e-6
@@ -93,17 +129,18 @@ def test_a_half_finished_study_goes_on(stored, name, left, whole_rows, figure, e
     for row in range(whole_rows, len(before)):
         spread = math.hypot(before[error][row], after[error][row])
         assert abs(after[figure][row] - before[figure][row]) <= 4 * spread
-    assert versions(json.loads(result.paths["metadata"].read_text())) == ["0.1.0", inma.__version__]
+    assert versions(json.loads(result.paths["metadata"].read_text())) == [release, inma.__version__]
     again = resume(stored, name, "half_finished")
     assert (again.computed, again.rows, again.metadata) == (0, result.rows, result.metadata)
 
 
+@every_release
 def test_stored_work_is_added_to_and_not_redone(stored):
     with contextlib.closing(sqlite3.connect(stored / "half_finished/power.progress")) as record:
         tally = "json_object('replicates', 200, 'rejections', 0)"
         record.execute(f"UPDATE entries SET value = {tally} WHERE value LIKE '%: 200, %'")
         record.commit()
-    # The power is 2/3, so the other 200 fields give about 133, and all 400 would give 266.
+    # The power is about 2/3, so the other 200 fields give about 133, and all 400 twice that.
     assert 100 < resume(stored, "power", "half_finished").rows[2]["rejections"] <= 200
 
 

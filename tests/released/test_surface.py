@@ -1,12 +1,15 @@
 """A program written against a release keeps working. Additions are allowed."""
 
 import json
-from pathlib import Path
 
 import pytest
 from released import surface
 
-RELEASED = json.loads((Path(__file__).parent / "0.1.0" / "surface.json").read_text("utf-8"))
+RELEASED = {
+    folder.name: json.loads((folder / "surface.json").read_text("utf-8"))
+    for folder in surface.RELEASES
+}
+JSON_KEYS = [released["json_keys"] for released in RELEASED.values()]
 BY_PLACE = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
@@ -57,22 +60,26 @@ def faults(broken, before, now):
     return [f"{name}: {fault}" for name in before for fault in broken(before[name], now.get(name))]
 
 
-def test_names_and_arguments():
-    assert faults(broken_name, RELEASED["names"], surface.names()) == []
+@pytest.mark.parametrize("release", RELEASED)
+def test_names_and_arguments(release):
+    assert faults(broken_name, RELEASED[release]["names"], surface.names()) == []
 
 
-def test_flags():
-    now = surface.flags()
-    assert faults(broken_flag, RELEASED["flags"], now) == []
-    commands = {name.split()[1] for name in RELEASED["flags"]}
-    added = [name for name in now.keys() - RELEASED["flags"] if name.split()[1] in commands]
+@pytest.mark.parametrize("release", RELEASED)
+def test_flags(release):
+    before, now = RELEASED[release]["flags"], surface.flags()
+    assert faults(broken_flag, before, now) == []
+    commands = {name.split()[1] for name in before}
+    added = [name for name in now.keys() - before if name.split()[1] in commands]
     assert [name for name in added if now[name]["required"]] == []
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("line", RELEASED["json_keys"])
+@pytest.mark.parametrize("line", sorted(set().union(*JSON_KEYS)))
 def test_json_keys(line, tmp_path):
-    assert set(RELEASED["json_keys"][line]) - set(surface.json_keys(line, tmp_path)) == set()
+    """A line runs once, for the keys of all the releases."""
+    promised = {key for lines in JSON_KEYS for key in lines.get(line, [])}
+    assert promised - set(surface.json_keys(line, tmp_path)) == set()
 
 
 @pytest.mark.parametrize(
