@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from inma_jax._core import forks
 from inma_jax._core.contexts import concretely
 
 
@@ -88,6 +89,7 @@ def as_floats(name: str, value: Any) -> Array:
         raise ValueError(
             f"{name} must be real numbers in a regular array, not {value!r:.200}"
         ) from None
+    forks.note_start()
     with concretely(), np.errstate(over="ignore"):
         return jax.device_put(host.astype(float_dtype()))
 

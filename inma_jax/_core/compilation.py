@@ -1,5 +1,161 @@
-"""The library's own compiled functions."""
+"""The library's own compiled functions, of which a process keeps only the recently used.
+
+Each compiled kernel takes memory maps, and XLA crashes when Linux refuses more. JAX cannot drop
+one program of a function, but it drops all of them with the function. So each shape gets a
+function of its own here. A user's compiled function holds its own copy of what it calls.
+"""
+
+import ctypes
+import dataclasses
+import functools
+import inspect
+import itertools
+import sys
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any, overload
 
 import jax
+from jax.extend.core import jaxprs_in_params
 
-jit = jax.jit
+from inma_jax._core import forks
+
+BUDGET = 60_000
+"""In equations of compiled jaxprs, which can be counted on any system. On a CPU each takes about
+0.3 memory maps and 20 KiB."""
+
+_BYTES_AN_EQUATION = 20 * 2**10
+_LEAST_SIZE = 50
+_SHARE_WHILE_ONLY_TRACED = 0.1
+
+
+@dataclasses.dataclass
+class _Program:
+    run: Any
+    last_use: int
+    size: int = 0
+    """0 until it has been traced."""
+    copies: int = 0
+    """It compiles once for each dtype, device, setting and `vmap` that it meets."""
+
+    @property
+    def cost(self) -> float:
+        return max(self.size, _LEAST_SIZE) * (self.copies or _SHARE_WHILE_ONLY_TRACED)
+
+
+class _Compilations(threading.local):
+    count = 0
+
+    def __call__(self, event: str, duration_secs: float, **_: Any) -> None:
+        if event == "/jax/core/compile/backend_compile_duration":
+            self.count += 1
+            forks.note_start()
+
+
+_programs: dict[tuple[Any, ...], _Program] = {}
+_lock, _clock, _compilations = threading.RLock(), itertools.count(), _Compilations()
+jax.monitoring.register_event_duration_secs_listener(_compilations)
+
+
+class Compiled:
+    """What `jit` makes of a function."""
+
+    def __init__(
+        self, function: Callable[..., Any], static_argnums: int | Sequence[int] = (), **options: Any
+    ) -> None:
+        functools.update_wrapper(self, function, updated=())
+        self._function, self._options = function, options
+        self._static = sorted(
+            [static_argnums] if isinstance(static_argnums, int) else static_argnums
+        )
+        names = list(inspect.signature(function).parameters)
+        self._static_names = [names[min(place, len(names) - 1)] for place in self._static]
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        forks.refuse_after_fork()
+        if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            return jax.jit(self._function, static_argnums=self._static)(*arguments, **keywords)
+        places, static = list(arguments), []
+        for place, name in zip(self._static, self._static_names, strict=True):
+            if place < len(places):
+                static.append((place, type(places[place]), places[place]))
+                places[place] = None
+            elif name in keywords:
+                static.append((name, type(keywords[name]), keywords.pop(name)))
+        leaves, structure = jax.tree.flatten((places, keywords))
+        key = self, structure, *static, *[getattr(leaf, "shape", ()) for leaf in leaves]
+        program = _programs.get(key) or _add(key, self._of_leaves(structure, static))
+        program.last_use, before = next(_clock), _compilations.count
+        result = program.run(*leaves)
+        compiled = _compilations.count > before
+        if compiled or not program.size:
+            program.size = program.size or _size(program.run.trace(*leaves).jaxpr)
+            with _lock:
+                program.copies += compiled
+                _make_room(program)
+        return result
+
+    def lower(self, *arguments: Any, **keywords: Any) -> jax.stages.Lowered:
+        """As for `jax.jit`. The caller owns the program, so it is outside the budget."""
+        whole = functools.wraps(self._function)(lambda *given, **named: self(*given, **named))
+        return jax.jit(whole, static_argnums=self._static).lower(*arguments, **keywords)
+
+    def _cache_size(self) -> int:
+        """How many compiled programs it has, as for `jax.jit`."""
+        with _lock:
+            return sum(program.copies for key, program in _programs.items() if key[0] is self)
+
+    def _of_leaves(self, structure: Any, static: list[tuple[Any, type, Any]]) -> Any:
+        """It takes leaves, so that a call flattens its arguments once and not twice."""
+
+        def run(*leaves: Any) -> Any:
+            places, keywords = jax.tree.unflatten(structure, leaves)
+            for where, _, value in static:
+                (places if isinstance(where, int) else keywords)[where] = value
+            return self._function(*places, **keywords)
+
+        run.__name__ = run.__qualname__ = getattr(self._function, "__name__", "run")
+        return jax.jit(run, **self._options)
+
+
+@overload
+def jit(function: Callable[..., Any], /, **options: Any) -> Compiled: ...
+@overload
+def jit(**options: Any) -> Callable[[Callable[..., Any]], Compiled]: ...
+def jit(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
+    """`jax.jit` within the budget. Its options are `static_argnums` and `compiler_options`."""
+    return Compiled(function, **options) if function else functools.partial(Compiled, **options)
+
+
+def _add(key: tuple[Any, ...], run: Any) -> _Program:
+    with _lock:
+        return _programs.setdefault(key, _Program(run, next(_clock)))
+
+
+def _size(jaxpr: Any) -> int:
+    constants = sum(getattr(value, "nbytes", 0) for value in getattr(jaxpr, "consts", ()))
+    inner = (each for equation in jaxpr.eqns for each in jaxprs_in_params(equation.params))
+    return len(jaxpr.eqns) + constants // _BYTES_AN_EQUATION + sum(map(_size, inner))
+
+
+def _make_room(in_use: _Program) -> None:
+    """Drop the programs that were used longest ago, until the rest are within the budget."""
+    excess = sum(program.cost for program in _programs.values()) - BUDGET
+    if excess <= 0:
+        return
+    for key in _by_last_use(but=in_use):
+        excess -= _programs.pop(key).cost
+        if excess <= 0:
+            break
+    _return_free_memory()
+
+
+def _by_last_use(but: _Program) -> list[tuple[Any, ...]]:
+    others = [(p.last_use, key) for key, p in _programs.items() if p is not but]
+    return [key for _, key in sorted(others, key=lambda pair: pair[0])]
+
+
+def _return_free_memory() -> None:
+    """glibc keeps what a thread frees for that thread, and the compiler has many."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(ctypes.c_size_t(0))

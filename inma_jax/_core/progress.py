@@ -88,13 +88,15 @@ def status_line(name: str) -> Iterator[None]:
     line = _Line(name, sys.stderr)
     drawer = threading.Thread(target=line.keep_drawn, daemon=True)
     _lines.append(line)
-    drawer.start()
+    with contextlib.suppress(RuntimeError):  # Python may start no thread as it shuts down.
+        drawer.start()
     try:
         yield
     finally:
         _lines.remove(line)
         line.ended.set()
-        drawer.join()
+        if drawer.is_alive():
+            drawer.join()
 
 
 @contextlib.contextmanager

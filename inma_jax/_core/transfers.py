@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from inma_jax._core.compilation import jit
+
 Result = TypeVar("Result")
 
 
@@ -24,7 +26,7 @@ class _Parcel:
 def as_one_array(function: Callable[..., Result]) -> Callable[..., Result]:
     """`function` compiled, with NumPy arrays for results. Their values must fit in float64."""
 
-    @jax.jit
+    @jit
     def packed(*arguments: Any) -> _Parcel:
         leaves, structure = jax.tree.flatten(function(*arguments))
         with jax.enable_x64(True):

@@ -7,7 +7,6 @@ the fit's own program again for each refit, and to compile the other programs si
 import contextlib
 import math
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -16,6 +15,7 @@ from jax import Array
 
 from inma_jax._core.contexts import standard_promotion
 from inma_jax._core.progress import stage
+from inma_jax._core.threads import Start, in_threads
 from inma_jax.checking.diagnosis import Diagnosis
 from inma_jax.checking.diagnostics import compared, diagnosis_and_refits, measure_data
 from inma_jax.checking.intervals import Bootstrap, summarise_refits
@@ -28,8 +28,6 @@ from inma_jax.fitting.estimation import Outcome
 from inma_jax.fitting.results import Fit, outcome_of
 from inma_jax.sampling.simulation import simulate
 
-Start = Callable[..., Future[Any]]
-
 _THREADS, _REFITS_A_TASK = 2, 25
 _MOST_SINGLE_REFITS, _MOST_HELD_CELLS = 1_000, 2**23
 _LEAST_WORK_TO_OPTIMISE = 10**7
@@ -38,17 +36,8 @@ _LEAST_WORK_TO_OPTIMISE = 10**7
 @contextlib.contextmanager
 def side_by_side() -> Iterator[Start]:
     """Yield ``start(function, *arguments)``, which calls it in another thread."""
-    x64, device = jax.enable_x64.value, jax.default_device.value
-
-    def call(function: Callable[..., Any], *arguments: Any) -> Any:
-        with jax.enable_x64(x64), jax.default_device(device):  # They belong to one thread.
-            return standard_promotion(function)(*arguments)
-
-    pool = ThreadPoolExecutor(_THREADS)
-    try:
-        yield lambda function, *arguments: pool.submit(call, function, *arguments)
-    finally:
-        pool.shutdown(cancel_futures=True)
+    with in_threads(_THREADS) as start:
+        yield lambda function, *arguments: start(standard_promotion(function), *arguments)
 
 
 def check(

@@ -1,6 +1,5 @@
 """Sample moments of grids with missing cells."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from inma_jax._core.batches import over_axes
+from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import any_sharding, standard_promotion
 from inma_jax._numerics.fourier import lagged_sums
 from inma_jax._numerics.sums import sums_of
@@ -46,7 +46,7 @@ def sample_acf(x: Any, lags: Any) -> Array:
     return _sample_acf(grid, flat, static).reshape(*grid.values.shape[:-2], *lags.shape[:-1])
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@jit(static_argnums=2)
 @any_sharding
 def _sample_acf(grid: Grid, lags: Array, static_lags: Any) -> Array:
     def one(grid: Grid) -> Array:

@@ -1,6 +1,5 @@
 """P-values for the hypothesis that the cells of a field are i.i.d."""
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from inma_jax._core.checks import as_int
+from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import any_sharding, standard_promotion
 from inma_jax._core.loops import fori_loop
 from inma_jax.data.grids import Grid
@@ -79,7 +79,7 @@ def rejects(p_value: Any, level: Any, permutations: int | None) -> Array:
     return jnp.round(p_value * total) <= allowed
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
+@jit(static_argnums=(3, 4))
 @any_sharding
 def _test_fields(
     seed: Array, grid: Grid, ranks: Array, checks: tuple[Check, ...], permutations: int | None

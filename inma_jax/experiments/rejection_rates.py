@@ -1,7 +1,6 @@
 """The share of simulated fields in which a test rejects."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -12,6 +11,7 @@ from jax import Array
 
 from inma_jax._core.caution import warn
 from inma_jax._core.checks import Requirement, as_floats, enforce, is_traced, on_host
+from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import standard_promotion
 from inma_jax.data.grids import Grid
 from inma_jax.dependence.registry import Check, named_check
@@ -145,7 +145,7 @@ def _impossible(p: Any) -> Any:
     return (p < 0) | (p > 1 + 1e-5)
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@jit(static_argnums=3)
 def _count(
     p: Array, valid: Array, level: Array, permutations: tuple[int | None, ...]
 ) -> tuple[Array, Array, Array]:
@@ -160,7 +160,7 @@ def _count(
     return counts, undefined, jnp.all(valid) & ~jnp.any(_impossible(p))
 
 
-@jax.jit
+@jit
 def _summarise(
     rejections: Any, undefined: Any, drawn: Any, level: Array, replicates: float
 ) -> PowerResult:

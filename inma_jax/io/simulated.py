@@ -50,7 +50,7 @@ def simulate_to_file(
     recipe = with_tables(recipe, model, seed)
     size = math.prod(whole) * _DTYPE.itemsize
     with atomic_path(path) as scratch, scratch.open("wb") as file:
-        if size > (free := shutil.disk_usage(scratch.parent).free):
+        if size > (free := shutil.disk_usage(scratch).free):
             raise ValueError(
                 f"{path} would take {size / 2**30:,.1f} GiB, and its disk has {free / 2**30:,.1f} "
                 "GiB free; write fewer or smaller fields, or to another disk"

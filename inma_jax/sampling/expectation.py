@@ -14,6 +14,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from inma_jax._core.batches import block_cells
 from inma_jax._core.checks import is_traced
+from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import concretely, standard_promotion
 from inma_jax._numerics.slopes import times
 from inma_jax.model.couplings import Nested
@@ -151,7 +152,7 @@ def _joined(tangents: list[Any]) -> Array:
     return jnp.concatenate(flat).astype(float)
 
 
-@jax.jit
+@jit
 @standard_promotion
 def _apply(slopes: dict[str, Array], moved: dict[str, Array], field: INMA) -> Array:
     """The Jacobian times the tangents."""

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from inma_jax._core.batches import block_cells, even_share
 from inma_jax._core.checks import as_int, is_traced
+from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import any_sharding, standard_promotion
 from inma_jax._core.progress import progress_bar
 from inma_jax.model.fields import Model
@@ -164,7 +165,7 @@ def _chunk(
     return _apply(statistic, batch, extras, seed, start, fields)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@jit(static_argnums=(0, 1))
 @any_sharding
 def _apply(
     statistic: Callable[..., Any],

@@ -1,6 +1,5 @@
 """Turning a formula for one admissible model into a public function."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -8,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from inma_jax._core.batches import over_axes
+from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import any_sharding, standard_promotion, vary_alike
 from inma_jax.model.fields import Model, check_model
 
@@ -27,7 +27,7 @@ def evaluate(
     return _evaluate(formula, static, model, arrays)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@jit(static_argnums=(0, 1))
 @any_sharding
 def _evaluate(
     formula: Callable[..., Result], static: tuple[Any, ...], model: Model, arrays: tuple[Any, ...]

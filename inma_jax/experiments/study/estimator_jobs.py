@@ -13,6 +13,7 @@ from jax import Array
 
 from inma_jax._core import entries
 from inma_jax._core.checks import as_int, as_pair
+from inma_jax._core.compilation import jit
 from inma_jax.experiments.study import error_sums
 from inma_jax.experiments.study.jobs import Job, Kind, Row, Tally
 from inma_jax.experiments.study.settings import Setting
@@ -189,7 +190,7 @@ def _coefficients(model: INMA, truth: INMA, estimator: Estimator) -> dict[str, A
     return named
 
 
-@jax.jit  # Traced, a failed fit gives NaN where a concrete one would raise.
+@jit  # Traced, a failed fit gives NaN where a concrete one would raise.
 def _moments(model: Model) -> dict[str, Array]:
     named = {f"acf[{k},{l}]": acf(model, (k, l)) for k, l in _ACF_LAGS}
     return named | {"mean": mean(model), "variance": variance(model)}

@@ -4,11 +4,11 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
 from inma_jax._core import entries
+from inma_jax._core.compilation import jit
 from inma_jax.dependence.registry import TESTS, named_check
 from inma_jax.dependence.significance import as_permutations, rejects
 from inma_jax.experiments.rejection_rates import PValues
@@ -18,7 +18,7 @@ from inma_jax.sampling.streaming import monte_carlo
 
 _SHUFFLE_COST = 8
 
-_rejects = jax.jit(rejects, static_argnums=2)
+_rejects = jit(rejects, static_argnums=2)
 
 
 def _read(entry: Any, setting: Setting, level: float) -> Job:

@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-import jax
+from inma_jax._core.compilation import jit
 
 _UNDOING = {
     "--xla_backend_optimization_level=0": ("xla_backend_optimization_level", 2),
@@ -22,6 +22,4 @@ def optimised(function: Callable[..., Any], *static: int) -> Callable[..., Any]:
     """
     flags = os.environ.get("XLA_FLAGS", "").split()
     options = dict(option for flag, option in _UNDOING.items() if flag in flags)
-    return (
-        jax.jit(function, static_argnums=static, compiler_options=options) if options else function
-    )
+    return jit(function, static_argnums=static, compiler_options=options) if options else function

@@ -1,10 +1,10 @@
 """The compiled sampler: any box of replicates, rows and columns, for one model."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from inma_jax._core.batches import block_cells
+from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import any_sharding, standard_promotion
 from inma_jax.model.fields import INAR, INMA, Model, Thinned, stationary_part
 from inma_jax.sampling.engine.blocks import Shape, block_shape, in_blocks
@@ -49,8 +49,8 @@ def _draw(
     return in_blocks(kept_sampler(model.keep, fields, start), box, block, wanted)
 
 
-draw_box = jax.jit(_draw, static_argnums=0)
-draw_piece = jax.jit(
+draw_box = jit(_draw, static_argnums=0)
+draw_piece = jit(
     _draw,
     static_argnums=0,
     compiler_options={"xla_disable_hlo_passes": "cpu-parallel-task-assigner"},

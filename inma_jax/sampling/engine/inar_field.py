@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from inma_jax._core import loops
 from inma_jax._core.checks import as_int, is_traced
+from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import concretely
 from inma_jax.model.fields import INAR
 from inma_jax.sampling.engine.sources import Source
@@ -29,7 +29,7 @@ class BurnIn(NamedTuple):
     """How many are used, or None for `needed_burn_in`."""
 
 
-@jax.jit
+@jit
 def needed_burn_in(model: INAR) -> Array:
     """The width at which a cell lacks under 1e-6 individuals, on average, of a stationary one.
 

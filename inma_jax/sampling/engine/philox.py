@@ -9,12 +9,14 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.random import define_prng_impl
 
+from inma_jax._core.compilation import jit
+
 _MULTIPLIERS = np.uint64(0xD2511F53), np.uint64(0xCD9E8D57)
 _KEY_STEPS = np.uint64(0x9E3779B9), np.uint64(0xBB67AE85)
 _HALF, _LOW_HALF = np.uint64(32), np.uint64(2**32 - 1)
 
 
-@jax.jit
+@jit
 def philox(seed: Array, *counter: Any) -> tuple[Array, ...]:
     """The four output words for a counter of four broadcastable arrays."""
     # Words ride in the low halves of 64-bit lanes, where one instruction gives a whole product.

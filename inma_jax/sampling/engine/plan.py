@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from inma_jax._core import loops
+from inma_jax._core.compilation import jit
 from inma_jax._numerics.taylor import tail_bound
 from inma_jax.model.fields import INAR, INMA
 from inma_jax.sampling.engine.digits import Digits
@@ -66,7 +67,7 @@ def wide_capacity(model: INMA, method: Method) -> int:
     return min(model.beta.size * each, in_all)
 
 
-@jax.jit
+@jit
 def make_plan(model: INMA | INAR) -> Plan:
     """The method is NONE for a bad model, and where a count could overflow int32."""
     valid = model.is_valid()

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from inma_jax._core.checks import is_traced
+from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import concretely, standard_promotion
 from inma_jax._core.transfers import as_one_array
 from inma_jax.model.fields import INAR, INMA, Model, check_model, stationary_part
@@ -104,7 +105,7 @@ def _joint_on_device(field: INMA, _: Any) -> JointTables:
         return jax.device_put(_settled(field)[1])
 
 
-_compiled_source = jax.jit(source_for, static_argnums=2)
+_compiled_source = jit(source_for, static_argnums=2)
 
 
 @kept

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import any_sharding
 from inma_jax._core.kernels import own_kernel
 from inma_jax.sampling.engine.philox import is_key, is_philox, philox, portable
@@ -54,13 +55,13 @@ def seed_from(key: Array) -> Array:
     return _two_words_key_by_key(key)
 
 
-@jax.jit
+@jit
 def _two_words(key: Array) -> Array:
     return jax.random.bits(key, (2,), jnp.uint32)
 
 
 # Under `vmap`, the rbg generators draw everything from the first key.
-_two_words_key_by_key = jax.jit(any_sharding(jax.custom_batching.sequential_vmap(_two_words)))
+_two_words_key_by_key = jit(any_sharding(jax.custom_batching.sequential_vmap(_two_words)))
 
 
 def cell_words(cells: Cells, stream: Any, beyond: int = 0) -> Array:

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from inma_jax._core import loops
+from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import any_sharding, standard_promotion
 from inma_jax._numerics.slopes import not_differentiable
 from inma_jax.model.fields import INMA, Thinned, stationary_part
@@ -56,7 +57,7 @@ def can_draw(field: INMA, high: Any) -> Any:
     return (high < INNOVATION_LIMIT) & (high * (field.beta.sum() + 1) < 2**31 - 2**20)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jit(static_argnums=0)
 @standard_promotion
 @any_sharding
 def averages(
