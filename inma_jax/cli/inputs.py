@@ -14,7 +14,6 @@ from inma_jax.cli import compile_effort
 from inma_jax.cli.laws import LAW_PARAMETERS
 from inma_jax.cli.options import READING, flag
 from inma_jax.io.formulas import Regressors, read_regressors
-from inma_jax.io.grid.reading import read_and_explain
 from inma_jax.io.model_files import load_model
 from inma_jax.model.couplings import BUILT_IN_COUPLINGS, Coupling
 from inma_jax.model.description import ALPHAS, Description, read_model
@@ -95,16 +94,20 @@ def read_regressors_of(arguments: Namespace) -> Regressors:
 def _read_regressors(arguments: Namespace) -> Regressors:
     given = {name: getattr(arguments, name, None) for name in (*READING, "counts")}
     keywords: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+    formula, exposure = (getattr(arguments, name, None) for name in ("formula", "exposure"))
+    if exposure:
+        for output in ("save", "out", "plot"):
+            check_output(getattr(arguments, output, None), os.path.expanduser(exposure))
     if arguments.file == "yeast" and not os.path.isfile("yeast"):
-        refuse(arguments, (*READING, "formula", "exposure"), "to the built-in yeast counts")
-        account = "Read Student's (1907) yeast counts: 20 × 20 cells."
-        return Regressors(read_and_explain(datasets.yeast())._replace(account=account), {}, None)
+        refuse(arguments, (*READING, "formula"), "to the built-in yeast counts")
+        data = read_regressors(None, datasets.yeast(), exposure)
+        summary = "Read Student's (1907) yeast counts: 20 × 20 cells."
+        return data._replace(reading=data.reading._replace(summary=summary))
     if "where" in keywords:
         keywords["where"] = assignments("--where", keywords["where"])
     if "bin" in keywords:
         sides = keywords["bin"].replace("x", ",").split(",")
         keywords["bin"] = sides if len(sides) > 1 else sides[0]
-    formula, exposure = (getattr(arguments, name, None) for name in ("formula", "exposure"))
     return read_regressors(formula, arguments.file, exposure, **keywords)
 
 

@@ -111,7 +111,9 @@ def add_choices(parser: argparse.ArgumentParser) -> None:
     add("--auto", **switch, help="choose the trend, the window and the law")
     add("--formula", help="the counts and their covariates, as in 'y ~ spray * lead'")
     add(
-        "--exposure", metavar="COLUMN", help="the area or effort, to which the mean is proportional"
+        "--exposure",
+        metavar="COLUMN|FILE",
+        help="the area or effort, to which the mean is proportional",
     )
     add("--trend", type=int, metavar="DEGREE", help="of a polynomial in the row and the column")
     add("--window", metavar="KIND", help="exponential or gaussian, for long-range dependence")

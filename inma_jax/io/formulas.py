@@ -5,27 +5,28 @@ looked up by its name, and its entries become numbers or the levels of a factor.
 """
 
 import inspect
-import math
+import os
 import re
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from inma_jax._core.caution import warn
-from inma_jax.io.formula_names import Disguised, Use, disguise
+from inma_jax.io.formula_matrix import model_matrix
+from inma_jax.io.grid.columns import columns_meant
 from inma_jax.io.grid.reading import Reading, read_and_explain, read_grid
+from inma_jax.io.grid.variables import Variables
 
 if TYPE_CHECKING:
+    from inma_jax.fitting.family.model_matrix import ModelMatrix
     from inma_jax.fitting.results import Fit
 
 _RESPONSE = re.compile(r"\s*(?:`([^`]+)`|([^`~()+*:|]+?))\s*~(.*)", re.DOTALL)
-_UNKNOWN = re.compile(r"`([^`]+)` is not present|name '(.+?)' is not defined")
-_MOST_EFFECTS = 500
 
 
 class Regressors(NamedTuple):
     reading: Reading
-    covariates: dict[str, np.ndarray]
+    covariates: "ModelMatrix"
     exposure: Any
 
 
@@ -35,11 +36,12 @@ def fit_table(formula: str, source: Any, *, exposure: Any = None, **options: Any
     Args:
         formula: such as ``"y ~ spray * lead + log(water)"``, in formulaic's notation, which is
             close to R's. The left side names the counts. Text columns are factors, whose first
-            level in sorted order is the baseline; ``C(block)`` makes numbers a factor. A dot
-            stands for all columns but the coordinates, the counts and the exposure. Put an odd
-            name in backticks. A formula is run as code, so never take one from a file.
+            level in sorted order is the baseline; ``C(block)`` makes numbers a factor, and
+            ``0 +`` leaves out the intercept. A dot stands for all columns but the coordinates,
+            the counts and the exposure. Put an odd name in backticks. A formula is run as code,
+            so never take one from a file.
         source: as for `read_grid`.
-        exposure: the name of a column, or a grid.
+        exposure: the name of a column, or a grid, or a file that holds one.
         options: those of `read_grid` and of `fit`.
 
     >>> import pandas
@@ -58,153 +60,84 @@ def fit_table(formula: str, source: Any, *, exposure: Any = None, **options: Any
     further = options.pop("covariates", None) or {}
     if twice := covariates.keys() & further:
         raise ValueError(f"{twice.pop()!r} is both in the formula and among the covariates")
-    return fit(reading.grid, covariates=covariates | dict(further), exposure=exposure, **options)
+    covariates.update(further)
+    return fit(reading.grid, covariates=covariates, exposure=exposure, **options)
 
 
 def read_regressors(formula: str | None, source: Any, exposure: Any, **how: Any) -> Regressors:
-    terms = "1"
-    if formula is not None:
-        if not (isinstance(formula, str) and (parts := _RESPONSE.fullmatch(formula))):
-            raise ValueError(
-                "formula must name the column of counts, then ~, then the covariates, as in "
-                f"'y ~ spray * lead', not {formula!r}"
-            )
-        response, terms = parts[1] or parts[2], parts[3].strip()
-        if how.setdefault("value", response) not in (response, None):
-            raise ValueError(f"the formula counts {response!r}, but value is {how['value']!r}")
-        how["value"] = response
-    reading = read_and_explain(source, **how)
-    exposed = exposure if isinstance(exposure, str) else None
-    if exposed is not None:
-        values = reading.variables.values(exposed)
-        if not isinstance(values, np.ndarray):
-            raise ValueError(f"the exposure {exposed!r} must be a column of numbers, but is text")
-        _refuse_lines(reading, exposed, ~(values > 0), "must be above 0, as an exposure")
-        exposure = reading.variables.as_grid(values)
-    covariates = {} if terms == "1" else _covariates(terms, reading, source, exposed)
-    return Regressors(reading, covariates, exposure)
-
-
-def _covariates(
-    terms: str, reading: Reading, source: Any, exposure: str | None
-) -> dict[str, np.ndarray]:
-    import pandas
-
+    response, terms = (None, "1") if formula is None else _sides(formula)
+    value = how.get("value")
+    reading = read_and_explain(source, **how | {"value": value if response is None else response})
     variables = reading.variables
-    formula = disguise(
-        terms, variables.lines.names, lambda: [n for n in variables.others() if n != exposure]
-    )
-    parsed = _parsed(formula)
-    needed = {name for name in formula.uses if name in str(parsed)}
-    frame = pandas.DataFrame(
-        {
-            name: _typed(reading, use, source)
-            for name, use in formula.uses.items()
-            if name in needed
-        },
-        index=range(len(variables.lines.rows)),
-    )
-    _check_size(formula, parsed, frame)
-    try:
-        with np.errstate(all="ignore"):
-            context = {"sqrt": np.sqrt}
-            matrix = parsed.get_model_matrix(frame.dropna(), context=context, na_action="ignore")
-        whole = pandas.DataFrame(matrix).reindex(frame.index).astype(float)
-    except Exception as error:
-        unknown = _UNKNOWN.search(str(error))
-        if unknown and f"{(name := unknown[1] or unknown[2])}(" not in formula.terms:
-            raise ValueError(variables.lacking(name)) from None
-        raise ValueError(f"cannot evaluate the formula: {_reason(formula, error)}") from None
-    covariates = {}
-    for label, column in list(whole.items())[1:]:
-        name, values = formula.reveal(str(label)), column.to_numpy()
-        if name in covariates:
-            raise ValueError(f"two terms of the formula are named {name!r}; rename that column")
-        _refuse_lines(reading, name, ~np.isfinite(values), "is not a finite number")
-        covariates[name] = variables.as_grid(np.where(np.isfinite(values), values, np.nan))
-    return covariates
+    if response and value is not None and variables.find(str(value)) != variables.counted():
+        raise ValueError(f"the formula counts {response!r}, but value is {value!r}")
+    column = _exposure_column(variables, exposure)
+    # JAX comes with this, so a bad file is refused first.
+    from inma_jax.fitting.family.model_matrix import ModelMatrix
+
+    covariates = ModelMatrix({})
+    if terms != "1":
+        covariates, variables = model_matrix(terms, variables, source, column)
+    if column is not None:
+        exposure = _exposure_in_column(variables, column)
+    elif isinstance(exposure, str | os.PathLike):
+        exposure = _exposure_in_file(variables, exposure)
+    return Regressors(reading._replace(variables=variables), covariates, exposure)
 
 
-def _parsed(formula: Disguised) -> Any:
-    import formulaic
-
-    if re.search(r"\boffset\(", formula.terms):
-        raise ValueError("in place of offset(log(n)) in the formula, give n as the exposure")
-    try:
-        parsed = formulaic.Formula(formula.terms)
-    except Exception as error:
-        raise ValueError(f"cannot read the formula: {_reason(formula, error)}") from None
-    if not isinstance(parsed, formulaic.SimpleFormula) or "1" not in map(str, parsed):
-        raise ValueError("the formula must have one right side, and keep its intercept")
-    return parsed
-
-
-def _typed(reading: Reading, use: Use, source: Any) -> Any:
-    """Floats, or a factor. A data frame's own factor keeps its order of levels."""
-    import pandas
-
-    name, variables = use.column, reading.variables
-    if name == variables.options.value:
-        raise ValueError(f"the column {name!r} holds the counts, so it cannot be a covariate too")
-    values = variables.values(name, mixed=use.as_factor)
-    own = source[name] if isinstance(source, pandas.DataFrame) and name in source.columns else None
-    if own is not None and isinstance(own.dtype, pandas.CategoricalDtype):
-        values = pandas.Categorical(own.iloc[[row.line - 1 for row in variables.lines.rows]])
-    _refuse_lines(reading, name, pandas.isna(values), "is missing")
-    if isinstance(values, np.ndarray) and not use.as_factor:
-        return values
-    factor = pandas.Categorical(values)
-    # A level with no observed count has no effect to estimate, so its cells lack a covariate.
-    unseen = factor.categories.difference(factor[~np.isnan(_counts(reading))], sort=False)
-    factor = factor.set_categories(factor.categories.drop(unseen))
-    if isinstance(values, np.ndarray) and all(x.is_integer() for x in factor.categories):
-        factor = factor.rename_categories(int)
-    _check_levels(reading, name, factor)
-    return factor
-
-
-def _check_size(formula: Disguised, parsed: Any, frame: Any) -> None:
-    """Refuse a huge interaction before its matrix is built."""
-    factors = frame.select_dtypes("category")
-    for term in map(str, parsed):
-        size = math.prod(len(factors[n].cat.categories) - 1 for n in factors if n in term)
-        if size >= _MOST_EFFECTS:
-            raise ValueError(
-                f"the term {formula.reveal(term)!r} has {size:,} effects: too many parameters, "
-                f"past the limit of {_MOST_EFFECTS}"
-            )
-
-
-def _counts(reading: Reading) -> np.ndarray:
-    return reading.grid[*reading.variables.lines.indices]
-
-
-def _refuse_lines(reading: Reading, name: str, bad: np.ndarray, complaint: str) -> None:
-    if (bad := bad & ~np.isnan(_counts(reading))).any():
-        place, more = reading.variables.place(int(bad.argmax()), name), int(bad.sum()) - 1
+def _sides(formula: str) -> tuple[str, str]:
+    if not (isinstance(formula, str) and (parts := _RESPONSE.fullmatch(formula))):
         raise ValueError(
-            f"{place} {complaint}, under an observed count"
-            + f" (as on {more:,} more)" * bool(more)
-            + "; fill it in, or mark that count as missing"
+            "formula must name the column of counts, then ~, then the covariates, as in "
+            f"'y ~ spray * lead', not {formula!r}"
         )
+    if not parts[3].strip():
+        raise ValueError("the formula has no term after ~; for an intercept alone, write 1")
+    return parts[1] or parts[2], parts[3].strip()
 
 
-def _check_levels(reading: Reading, name: str, factor: Any) -> None:
-    levels, counts = factor.categories.tolist(), _counts(reading)
-    if len(levels) == 1:
-        raise ValueError(f"the column {name!r} is constant: its one level is {levels[0]!r}")
-    if len(levels) > _MOST_EFFECTS:
+def _exposure_column(variables: Variables, exposure: Any) -> str | None:
+    """The column that `exposure` names. A file of that name comes second."""
+    if not isinstance(exposure, str):
+        return None
+    lines = variables.table.lines
+    if lines and columns_meant(exposure.strip(), lines.names):
+        return variables.find(exposure)
+    if os.path.exists(os.path.expanduser(exposure)):
+        return None
+    why = variables.lacking(exposure) if lines else f"{variables.table.form} has no named columns"
+    raise ValueError(f"the exposure {exposure!r} is no file, and {why}")
+
+
+def _exposure_in_column(variables: Variables, name: str) -> np.ndarray:
+    if name == variables.counted():
+        raise ValueError(f"the column {name!r} holds the counts, so it cannot be the exposure too")
+    if not variables.is_numeric(name):
+        raise ValueError(f"the exposure {name!r} must be a column of numbers, but is text")
+    values = variables.numbers(name)
+    variables.refuse(name, np.isnan(values), "is missing")
+    variables.refuse(name, values <= 0, "must be above 0, as an exposure")
+    return variables.as_grid(values)
+
+
+def _exposure_in_file(variables: Variables, path: str | os.PathLike[str]) -> np.ndarray:
+    try:
+        reading = read_and_explain(path, counts=False)
+    except ValueError as error:
+        advice = ". Options apply only to the counts' file, so save the exposure as .npy"
+        raise ValueError(f"for the exposure, {error}{advice * ('(--' in str(error))}") from None
+    if reading.grid.shape != variables.grid.shape:
+        given, needed = (" × ".join(map(str, x.grid.shape)) for x in (reading, variables))
         raise ValueError(
-            f"the column {name!r} has {len(levels):,} levels: too many parameters, past the "
-            f"limit of {_MOST_EFFECTS}"
+            f"the exposure in {reading.name} must have the grid's shape, {needed}, but is {given}"
         )
-    for code, level in enumerate(levels):
-        if not (counts[factor.codes == code] > 0).any():
-            raise ValueError(
-                f"the level {level!r} of the column {name!r} has only zeros, so its effect has no "
-                "finite estimate; merge it with another level, or leave its lines out"
-            )
-
-
-def _reason(formula: Disguised, error: Exception) -> str:
-    return formula.reveal(str(error).strip().partition("\n")[0])
+    if (bad := ~(reading.grid > 0) & ~np.isnan(variables.grid)).any():
+        s, t = np.argwhere(bad)[0]
+        raise ValueError(
+            f"the exposure in {reading.name} must be above 0 under an observed count, but is "
+            f"{reading.grid[s, t]:g} in row {s + 1}, column {t + 1}"
+        )
+    account = reading.account.removeprefix("Read ").removesuffix(".")
+    variables.table.notes.append(f"the exposure is from {account}")
+    variables.table.cautions += [f"for the exposure {caution}" for caution in reading.cautions]
+    return reading.grid.astype(float)

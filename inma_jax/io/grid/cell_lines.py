@@ -10,7 +10,7 @@ from inma_jax.io.grid.coordinates import is_well
 from inma_jax.io.grid.gathering import gather
 from inma_jax.io.grid.layers import select
 from inma_jax.io.grid.options import Options, option
-from inma_jax.io.grid.spelling import is_word, number
+from inma_jax.io.grid.spelling import caseless, is_word, number
 from inma_jax.io.grid.table import HEAD, Merged, Row, Table
 
 
@@ -18,11 +18,11 @@ def find_header(table: Table, options: Options) -> Row | None:
     """The row that names the coordinates, or the columns that the user chose."""
     if options.header is False:
         return None
-    wanted = {str(name).strip().casefold() for name in options.named_columns}
+    wanted = {caseless(str(name).strip()) for name in options.named_columns}
     wanted = {name for name in wanted if not name.isdigit()}
     above_data = itertools.takewhile(lambda row: not _is_numbers(row), table.rows[:HEAD])
     for row in [*above_data, *filter(None, [table.comment])]:
-        chosen = wanted and row.filled > 1 and wanted <= {cell.casefold() for cell in row.cells}
+        chosen = wanted and row.filled > 1 and wanted <= set(map(caseless, row.cells))
         if (chosen or _names_axes(row, table, options)) and _fits_below(row, table):
             return row
     return None

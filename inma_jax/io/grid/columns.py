@@ -7,7 +7,7 @@ from inma_jax.io.grid import names as usual
 from inma_jax.io.grid.coordinates import as_numbers, is_lattice, is_well, split_wells
 from inma_jax.io.grid.options import Options, option
 from inma_jax.io.grid.presence import presence_digits
-from inma_jax.io.grid.spelling import is_missing, number, value_fault
+from inma_jax.io.grid.spelling import caseless, composed, is_missing, number, value_fault
 from inma_jax.io.grid.table import HEAD, Row, some
 
 Axes = tuple[int | None, int | None]
@@ -15,20 +15,30 @@ Axes = tuple[int | None, int | None]
 _MOST_CANDIDATES = 8
 
 
+def columns_named(text: str, names: list[str]) -> list[int]:
+    """Those with this name, or else with it in another letter case."""
+    found = [n for n, name in enumerate(names) if composed(name) == composed(text)]
+    return found or [n for n, name in enumerate(names) if caseless(name) == caseless(text)]
+
+
+def columns_meant(text: str, names: list[str]) -> list[int]:
+    """By name, or else by number from 1."""
+    numbered = text.isdecimal() and 1 <= int(text) <= len(names)
+    return columns_named(text, names) or ([int(text) - 1] if numbered else [])
+
+
 def find_column(keyword: str, wanted: Any, names: list[str]) -> int:
-    text = str(wanted).strip()
-    found = [n for n, name in enumerate(names) if name == text]
-    found = found or [n for n, name in enumerate(names) if name.casefold() == text.casefold()]
+    found = columns_meant(text := str(wanted).strip(), names)
     if len(found) > 1:
         raise ValueError(
             f"several columns are named {text!r}. Give its number, as in "
             f"{option(keyword, found[0] + 1)}"
         )
-    if not found and not (text.isdecimal() and 1 <= int(text) <= len(names)):
+    if not found:
         raise ValueError(
             f"{option(keyword)} names {wanted!r}, but the columns are {some(names, 30)}"
         )
-    return found[0] if found else int(text) - 1
+    return found[0]
 
 
 def label(names: list[str], n: int) -> str | int:

@@ -7,12 +7,14 @@ from collections.abc import Iterator
 
 from inma_jax.io.grid.coordinates import INTERVAL
 from inma_jax.io.grid.options import Options, option
-from inma_jax.io.grid.spelling import number
+from inma_jax.io.grid.spelling import ERROR, number
 from inma_jax.io.grid.table import HEAD, Row, Table, check_size
 
 _SEPARATORS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", "whitespace": "space"}
 # Not comments: spreadsheet errors such as #N/A, and # as the name of a column.
-_COMMENT = re.compile(r"\s*#(?!N/?[AV]\b|[A-Z/0]+[!?]|#*[,;\t|]|\d+[,;\t|])")
+_COMMENT = re.compile(
+    rf"\s*(?!{ERROR}[,;\t|]|(?!##|#\w*[a-z]){ERROR}(?:\s|$))#(?!#*[,;\t|]|\d+[,;\t|])"
+)
 _DECLARATION = re.compile(r'(?i)"?sep=(.)"?\s*')
 _BARE_INTERVAL = re.compile(rf"(?<![^\s,;|]){INTERVAL}(?=(?:[^\"]*\"[^\"]*\")*[^\"]*$)")
 _MONTH = r"(?:jan|feb|m[aä]r|apr|ma[iy]|ju[nl]|aug|sep|o[ck]t|nov|de[cz])[a-z]*\.?"

@@ -22,7 +22,7 @@ from inma_jax.io.grid.layers import note_pooled, note_unlisted, refuse_repeats, 
 from inma_jax.io.grid.options import Options, option
 from inma_jax.io.grid.points import bin_advice, bin_points, tally
 from inma_jax.io.grid.presence import note_digits, presence_digits
-from inma_jax.io.grid.spelling import is_missing, number, parse
+from inma_jax.io.grid.spelling import is_missing, is_word, number, parse
 from inma_jax.io.grid.table import Lines, Row, Table, some
 
 
@@ -59,11 +59,12 @@ def gather(
             raise ValueError(_no_counts(names, [axis for axis in axes if axis]))
         indices, spacing, shape = _place_cells(table, spanning, axes, options)
     indices = [index[: len(kept)] for index in indices]
-    if options.bin:
+    if options.bin or value is None:
         note_pooled(table, kept, names)
     else:
         refuse_repeats(table, kept, indices[0] * shape[1] + indices[1], names, [*columns, value])
-        table.lines = Lines(names, kept, indices, [a and a.values[: len(kept)] for a in axes])
+        coordinates = [axis and axis.values[: len(kept)] for axis in axes]
+        table.lines = Lines(names, kept, indices, coordinates, columns, value)
     values = (
         np.ones(len(kept)) if value is None else _read_values(table, names, kept, value, options)
     )
@@ -136,9 +137,7 @@ def _read_axes(
         if n is None:
             continue
         texts = wells[axis] if wells else column(rows, n)
-        labelled = not any(
-            number(text) is not None or is_missing(text, options) for text in {*texts}
-        )
+        labelled = all(is_word(text, options) for text in {*texts})
         if labelled and (numbers := as_numbers(texts)):
             values = np.array(numbers)
         else:

@@ -5,7 +5,7 @@ import numpy as np
 from inma_jax.io.grid import names as usual
 from inma_jax.io.grid.columns import column, find_column, label
 from inma_jax.io.grid.options import Options, option
-from inma_jax.io.grid.spelling import number, same
+from inma_jax.io.grid.spelling import code, number, refuse_formulas, spelled
 from inma_jax.io.grid.table import Row, Table, as_text, some
 
 
@@ -17,7 +17,7 @@ def select(rows: list[Row], names: list[str], options: Options) -> tuple[list[Ro
     kept = place = rows
     for name, wanted in (options.where or {}).items():
         n = find_column("where", name, names)
-        matches = _matches(column(kept, n), names[n], as_text(wanted))
+        matches = _matches(kept, n, names[n], as_text(wanted))
         kept = [row for row in kept if row.cells[n] in matches]
         axes = {find_column("row", a, names) for a in (options.row, options.col) if a is not None}
         if usual.key(names[n]) in usual.PLACES or n in (axes or usual.find_axes(names) or ()):
@@ -25,15 +25,18 @@ def select(rows: list[Row], names: list[str], options: Options) -> tuple[list[Ro
     return kept, place
 
 
-def _matches(texts: list[str], name: str, wanted: str) -> set[str]:
-    levels = dict.fromkeys(texts)
-    if wanted in levels and number(wanted) is None:
-        return {wanted}
+def _matches(rows: list[Row], n: int, name: str, wanted: str) -> set[str]:
+    texts = column(rows, n)
+    refuse_formulas(texts, lambda i: f"row {rows[i].line}, column {name},")
     # A date from a workbook or a frame carries a time of day.
-    if matches := {level for level in levels if same(level.removesuffix(" 00:00:00"), wanted)}:
-        return matches
+    levels = {text: text.removesuffix(" 00:00:00") for text in dict.fromkeys(texts)}
+    found = spelled(wanted.removesuffix(" 00:00:00"), levels.values())
     given = option("where", {name: wanted})
-    raise ValueError(f"{given} leaves no cell: {name} is {some(levels, 12)}")
+    if not found:
+        raise ValueError(f"{given} leaves no cell: {name} is {some(levels, 12)}")
+    if number(wanted) is not None and len(set(map(code, found))) > 1:
+        raise ValueError(f"{given} could mean any of {some(found)}. Write it as the table does")
+    return {text for text, level in levels.items() if level in found}
 
 
 def note_unlisted(

@@ -6,7 +6,7 @@ import re
 
 from inma_jax.io.grid.names import INDEXES, is_total, key
 from inma_jax.io.grid.options import Options
-from inma_jax.io.grid.spelling import is_word, number
+from inma_jax.io.grid.spelling import UNCALCULATED, is_formula, is_word, number
 from inma_jax.io.grid.table import HEAD, Row, Table
 
 
@@ -17,6 +17,8 @@ def outline(table: Table, options: Options) -> tuple[list[Row], int]:
     filled = [row for row in table.rows if row.filled]
     numeric = [row for row in filled if any(number(cell) is not None for cell in row.cells)]
     if not numeric:
+        if row := next((row for row in filled if any(map(is_formula, row.cells))), None):
+            raise ValueError(f"{table.at(row)} holds {UNCALCULATED}")
         raise ValueError("there are no numbers in it")
     rows = _trim_margins(table, numeric)
     lines = {row.line for row in numeric}

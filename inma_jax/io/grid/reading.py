@@ -37,12 +37,25 @@ _OTHER_FORMATS = {
 
 
 class Reading(NamedTuple):
-    grid: np.ndarray
-    account: str
-    """A sentence or two on how the file was read."""
-    cautions: tuple[str, ...]
-    """The parts of the account that put the grid in doubt."""
+    name: str
+    summary: str
     variables: Variables
+
+    @property
+    def grid(self) -> np.ndarray:
+        return self.variables.grid
+
+    @property
+    def account(self) -> str:
+        """A sentence or two on how the file was read, with the covariates read so far."""
+        remarks = "; ".join(dict.fromkeys(self.variables.table.notes))
+        return self.summary + f" {remarks[:1].upper()}{remarks[1:]}." * bool(remarks)
+
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        """The parts of the account that put the grid in doubt."""
+        cautions = dict.fromkeys(self.variables.table.cautions)
+        return tuple(f"in {self.name}, {caution}" for caution in cautions)
 
 
 def read_grid(
@@ -126,15 +139,8 @@ def read_and_explain(source: Any, **keywords: Any) -> Reading:
     size = f"{grid.shape[0]} × {grid.shape[1]} cells" + f", {absent:,} missing" * bool(absent)
     if absent and is_staggered(~np.isnan(grid)):
         table.notes.append(STAGGERED)
-    remarks = "; ".join(dict.fromkeys(table.notes))
-    remarks = f" {remarks[:1].upper()}{remarks[1:]}." * bool(remarks)
-    cautions = tuple(f"in {name}, {caution}" for caution in table.cautions)
-    return Reading(
-        grid,
-        f"Read {name} as {table.form}: {size}.{remarks}",
-        cautions,
-        Variables(table, options, grid.shape),
-    )
+    summary = f"Read {name} as {table.form}: {size}."
+    return Reading(name, summary, Variables(table, options, grid))
 
 
 def _read_object(source: Any, options: Options) -> tuple[np.ndarray, Table]:

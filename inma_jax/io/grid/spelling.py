@@ -1,17 +1,33 @@
-"""How numbers and missing values are spelled."""
+"""How numbers, codes, missing values and a spreadsheet's errors are spelled."""
 
 import functools
 import re
-from collections.abc import Callable
+import unicodedata
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from inma_jax.io.grid.options import Options, either, option
 from inma_jax.io.grid.table import Merged, Table, some
 
+_NOT_AVAILABLE = ["#n/a", "#na", "#nv", "#n/d", "#n/d!", "#n/b", "#i/t", "#н/д", "#δ/υ", "#yok"]
+_NOT_AVAILABLE += ["#brak", "#saknas!", "#puuttuu!", "#hiányzik", "#není_k_dispozici"]
+"""A spreadsheet's own word for a missing value, in several languages."""
 MISSING = frozenset(
-    {"", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "<na>", "null", "none", "missing", "\\n"}
-    | {"#n/a", "#na", "#nv", "#null!", "nd", "n.d.", ".", "..", "-", "--", "---", "–", "—", "?"}
+    {"", "na", "n/a", "n.a.", "n.a", "<na>", "null", "none", "missing", "\\n", "nd", "n.d."}
+    | {".", "..", "-", "--", "---", "–", "—", "?", "#null!", "#n/a n/a", *_NOT_AVAILABLE}
+    | {"nan", "-nan", "+nan", "nan(ind)", "-nan(ind)", "1.#ind", "-1.#ind", "1.#qnan", "-1.#qnan"}
+    | {"nat", "<nat>", "<nan>", "<null>", "(null)", "<missing>", "<undefined>"}
+    | {"na_character_", "na_integer_", "na_real_"}
+)
+ERROR = (
+    r"(?i:#[¡¿]?[^\W\d][\w/.]*[!?]|#(?:div/0|getting_data|error|ref|value)\b|##+"
+    rf"|(?:err|error|errore|erro|fehler|fout): ?\d{{3}}|(?:{'|'.join(_NOT_AVAILABLE)})(?!\w))"
+)
+"""Such as #REF!, #¿NOMBRE? and Err:502, but not a label such as #1 or #A."""
+UNCALCULATED = (
+    "a formula with no calculated result. Open the workbook in a spreadsheet, let it recalculate, "
+    "and save it again"
 )
 LARGEST_COUNT = 2**53 - 1
 _GAPS = " \u00a0\u202f\u2009'’"
@@ -48,17 +64,61 @@ def is_missing(text: str, options: Options) -> bool:
     return bool(options.missing) and any(same(text, spelling) for spelling in options.missing)
 
 
+def is_error(text: str) -> bool:
+    return re.fullmatch(ERROR, text) is not None
+
+
+def is_formula(text: str) -> bool:
+    return text[:1] == "=" and text.strip("=") != ""
+
+
 def is_word(text: str, options: Options) -> bool:
     """Whether `text` could be a name: no number, missing value, formula or spreadsheet error."""
     if number(text) is not None or is_missing(text, options):
         return False
-    return not re.fullmatch(r"(?is)=.+|[+-]?inf(inity)?|#\S+[!?]|##+", text)
+    return not (is_formula(text) or is_error(text) or re.fullmatch(r"(?i)[+-]?inf(inity)?", text))
+
+
+def composed(text: str) -> str:
+    """One of the two ways in which Unicode writes an accent."""
+    return unicodedata.normalize("NFC", text)
+
+
+def caseless(text: str) -> str:
+    return composed(text).casefold()
+
+
+def code(text: str) -> str:
+    """What tells one label from another. Programs add ".0" to whole numbers, so that does not.
+
+    >>> [code(text) for text in ("1.0", "01", "1.10", "1,000")]
+    ['1', '01', '1.10', '1,000']
+    """
+    return re.sub(r"^([+-]?\d+)[.,](?:00?|0{4,})$", r"\1", composed(text))
 
 
 def same(text: str, wanted: str) -> bool:
     """Equal as numbers, or as words in any letter case."""
+    if caseless(code(text)) == caseless(code(wanted)):
+        return True
     value = number(text)
-    return text.casefold() == wanted.casefold() or (value is not None and value == number(wanted))
+    rounded = text.isdecimal() and wanted.isdecimal() and (value or 0) > LARGEST_COUNT
+    return value is not None and value == number(wanted) and not rounded
+
+
+def spelled(wanted: str, texts: Iterable[str]) -> list[str]:
+    """The texts that are `wanted` as a code, or else those that are the `same`."""
+    texts = list(texts)
+    exact = [text for text in texts if code(text) == code(wanted)]
+    return exact or [text for text in texts if same(text, wanted)]
+
+
+def refuse_formulas(texts: list[str], locate: Callable[[int], str]) -> None:
+    """Among labels, a formula would pass for one. Beside <5 or >5, =5 is one."""
+    distinct = dict.fromkeys(texts)
+    first = next(filter(is_formula, distinct), None)
+    if first and not any(text[:1] in "<>" and first[1:] == text[1:] for text in distinct):
+        raise ValueError(f"{locate(texts.index(first))} holds {first[:40]!r}, {UNCALCULATED}")
 
 
 def parse(
@@ -81,7 +141,7 @@ def parse(
         value = number(text, mark)
         if value is None:
             words = [other for other in present if number(other) is None]
-            if hint is not None and 1 < len(words) == len(present):
+            if hint is not None and 1 < len(words) == len(present) and is_word(text, options):
                 raise ValueError(
                     f"{place(text)}, and all the values are words ({some(words)}). Write counts, "
                     "or Y and N for presence and absence"
@@ -119,20 +179,20 @@ def value_fault(value: float, counts: bool) -> str | None:
         return None
     real = f"Values other than counts need {option('counts', False)}"
     if value < 0:
-        code = option("missing", int(value) if value.is_integer() else value)
-        return f"but a count is never negative. If it marks a missing cell, give {code}. {real}"
+        remedy = option("missing", int(value) if value.is_integer() else value)
+        return f"but a count is never negative. If it marks a missing cell, give {remedy}. {real}"
     return f"but a count is a whole number. {real}"
 
 
 def _why_no_number(text: str, mark: str, hint: str | None) -> str:
-    if text.startswith("="):
-        return "a formula with no stored result. Open the file in a spreadsheet and save it again"
+    if is_formula(text):
+        return UNCALCULATED
     if number(text) is not None:
         return f"but the decimal mark is {mark!r} elsewhere. Use one, named by {option('decimal')}"
+    what = f"which is {'an error from a spreadsheet, and ' * is_error(text)}not a number"
     if hint is None:
-        return "which is not a number"
-    code = option("missing", text[:40])
-    return f"which is not a number. If it marks a missing cell, give {code}{hint}"
+        return what
+    return f"{what}. If it marks a missing cell, give {option('missing', text[:40])}{hint}"
 
 
 def _decimal_mark(

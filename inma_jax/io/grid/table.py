@@ -39,6 +39,10 @@ class Lines(NamedTuple):
     rows: list[Row]
     indices: list[Any]
     coordinates: list[Any]
+    axes: tuple[int | None, int | None]
+    """The columns of the coordinates."""
+    value: int
+    """The column of the counts."""
 
 
 @dataclasses.dataclass

@@ -1,24 +1,21 @@
-"""The other columns of a table with one line a cell, as numbers or as factors."""
+"""The other columns of a table with one line a cell, as text or as numbers."""
 
 import dataclasses
 from typing import Any
 
 import numpy as np
 
-from inma_jax.io.grid.columns import choose_columns, column
+from inma_jax.io.grid.columns import column, columns_meant, find_column
 from inma_jax.io.grid.options import Options
-from inma_jax.io.grid.spelling import is_missing, number, parse, same
+from inma_jax.io.grid.spelling import is_error, is_missing, number, parse, refuse_formulas
 from inma_jax.io.grid.table import Lines, Table, some
-
-_ALSO_LEVELS = frozenset({"none", "null", "nd", "-"})
-"""Among numbers these mean missing, but among words they are treatments and places."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Variables:
     table: Table
     options: Options
-    shape: tuple[int, ...]
+    grid: np.ndarray
 
     @property
     def lines(self) -> Lines:
@@ -29,54 +26,72 @@ class Variables:
             )
         return self.table.lines
 
-    def values(self, name: str, *, mixed: bool = False) -> Any:
-        """A column as floats with NaN where missing, or as text with None.
+    @property
+    def counts(self) -> np.ndarray:
+        """One a line."""
+        return self.grid[*self.lines.indices]
 
-        A few words among numbers are slips, and raise, unless the column may be `mixed`.
-        """
-        names, rows = self.lines.names, self.lines.rows
-        if names.count(name) != 1:
-            raise ValueError(self.lacking(name))
-        texts, plain = (
-            column(rows, names.index(name)),
-            dataclasses.replace(self.options, counts=False),
-        )
+    def find(self, wanted: str) -> str:
+        """A column's own name, found as that of the counts is."""
+        names = self.lines.names
+        if len(found := columns_meant(wanted.strip(), names)) != 1:
+            raise ValueError(self.lacking(wanted, "more than one" if found else "no"))
+        return names[found[0]]
 
-        def is_level(text: str) -> bool:
-            if text.lower() in _ALSO_LEVELS:
-                return not any(same(text, spelling) for spelling in plain.missing or ())
-            return not is_missing(text, plain)
+    def lacking(self, name: str, how_many: str = "no") -> str:
+        names = some(filter(None, self.lines.names), 30)
+        return f"there is {how_many} column {name!r}; they are {names}"
 
-        given = [
-            text for text in texts if (is_level(text) if mixed else not is_missing(text, plain))
-        ]
-        words = sum(number(text) is None for text in given)
-        if words and (mixed or 2 * words >= len(given)):
-            return [text if is_level(text) else None for text in texts]
-        return parse(texts, lambda i: self.place(i, name), self.table, plain, None)
+    def texts(self, name: str) -> list[str]:
+        """A column's entries, of which a spreadsheet's errors are empty."""
+        texts = column(self.lines.rows, self.lines.names.index(self.find(name)))
+        refuse_formulas(texts, lambda i: self.place(i, name))
+        errors = set(filter(is_error, set(texts)))
+        return ["" if text in errors else text for text in texts]
+
+    def is_numeric(self, name: str) -> bool:
+        """A few words among numbers are slips, and do not make a factor."""
+        given = [text for text in self.texts(name) if not is_missing(text, self.options)]
+        return not given or 2 * sum(number(text) is None for text in given) < len(given)
+
+    def numbers(self, name: str) -> np.ndarray:
+        """A column as floats, with NaN where missing."""
+        plain = dataclasses.replace(self.options, counts=False)
+        return parse(self.texts(name), lambda i: self.place(i, name), self.table, plain, None)
+
+    def counted(self) -> str:
+        """The name of the column of counts."""
+        return self.lines.names[self.lines.value]
 
     def others(self) -> list[str]:
         """The columns that neither place, count nor select the cells."""
-        names = self.lines.names
-        axes, value = choose_columns(names, self.lines.rows, True, self.options)
-        selecting = {str(name).casefold() for name in self.options.where or ()}
-        return [
-            name
-            for n, name in enumerate(names)
-            if name and n not in (*axes, value) and name.casefold() not in selecting
-        ]
+        names, where = self.lines.names, self.options.where or ()
+        used = {
+            *self.lines.axes,
+            self.lines.value,
+            *(find_column("where", n, names) for n in where),
+        }
+        return [name for n, name in enumerate(names) if name and n not in used]
 
-    def lacking(self, name: str) -> str:
-        names = self.lines.names
-        found = "more than one column" if names.count(name) > 1 else "no column"
-        return f"there is {found} {name!r}; they are {some(filter(None, names), 30)}"
+    def refuse(self, name: str, bad: np.ndarray, complaint: str) -> None:
+        """Raise if any of these lines has a count."""
+        if (bad := bad & ~np.isnan(self.counts)).any():
+            line, more = int(bad.argmax()), int(bad.sum()) - 1
+            cells = dict(zip(self.lines.names, self.lines.rows[line].cells, strict=False))
+            held = cells.get(name, "")
+            raise ValueError(
+                f"{self.place(line, name)} {complaint}, under an observed count"
+                + f" (as on {more:,} more)" * bool(more)
+                + f": it holds {held[:40]!r}" * (held not in ("", "nan"))
+                + "; fill it in, or mark that count as missing"
+            )
 
     def place(self, line: int, name: str) -> str:
         return f"{self.table.at(self.lines.rows[line])}, column {name},"
 
     def as_grid(self, values: Any) -> np.ndarray:
         """One number a line, and NaN for a cell with no line."""
-        grid = np.full(self.shape, np.nan)
+        grid = np.full(self.grid.shape, np.nan)
         grid[*self.lines.indices] = values
         return grid
 
@@ -88,5 +103,6 @@ class Variables:
             if values is not None and np.ptp(index) and not np.array_equal(values, index + 1):
                 first, last = index.argmin(), index.argmax()
                 step = (values[last] - values[first]) / (index[last] - index[first])
-                found[axis] = values[first] + step * (np.arange(self.shape[axis]) - index[first])
+                steps = np.arange(self.grid.shape[axis]) - index[first]
+                found[axis] = values[first] + step * steps
         return found

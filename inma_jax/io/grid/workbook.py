@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import itertools
 import re
 import warnings
 import zipfile
@@ -9,7 +10,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from inma_jax.io.grid.options import Options, option
-from inma_jax.io.grid.spelling import number
+from inma_jax.io.grid.spelling import is_formula, number
+from inma_jax.io.grid.stored_zeros import Place, judge_zeros, places
 from inma_jax.io.grid.table import (
     MAX_BYTES,
     MAX_CELLS,
@@ -21,10 +23,18 @@ from inma_jax.io.grid.table import (
     some,
 )
 
+_UNSHOWN = "=..."
+_STRICT_NAMESPACE = re.compile(rb"http://purl\.oclc\.org/ooxml/(\w+)/")
+_AWAITS_CALCULATION = re.compile(
+    rb"""(?:fullCalcOnLoad|forceFullCalc)=["'](?:1|true)"""
+    rb"""|<(?=[^<>]*calcMode=["']manual)[^<>]*calcOnSave=["'](?:0|false)"""
+)
+
 
 def read_workbook(data: bytes, options: Options) -> Table:
     with _library_errors():
-        members = zipfile.ZipFile(io.BytesIO(data)).infolist()
+        archive = zipfile.ZipFile(io.BytesIO(data))
+    members = archive.infolist()
     names = {member.filename for member in members}
     if "content.xml" in names or "xl/workbook.bin" in names:
         raise ValueError("OpenDocument and .xlsb workbooks are not read. Save it as .xlsx or .csv")
@@ -38,14 +48,18 @@ def read_workbook(data: bytes, options: Options) -> Table:
     with _library_errors():
         import openpyxl
 
+        book = b"".join(archive.read(name) for name in names if name.endswith("workbook.xml"))
+        if _STRICT_NAMESPACE.search(book):
+            data = _in_usual_form(archive)
         # The first holds the stored results, and the second shows where there are formulas.
         results, formulas = (
             openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=stored)
             for stored in (True, False)
         )
     title = _choose_sheet(results.worksheets, options.sheet)
-    rows = [Row(line, cells) for line, cells in _rows(results[title], formulas[title]) if cells]
-    rows = [row for row in rows if row.line > options.skip]
+    awaits = bool(_AWAITS_CALCULATION.search(book))
+    rows, doubtful = _rows(results[title], formulas[title], awaits)
+    rows = [row for row in rows if row.cells and row.line > options.skip]
     if rows:
         by_line = {row.line: row.cells for row in rows}
         width, lines = max(map(len, by_line.values())), range(rows[0].line, rows[-1].line + 1)
@@ -56,7 +70,25 @@ def read_workbook(data: bytes, options: Options) -> Table:
         rows = [Row(line, (by_line.get(line, []) + [""] * width)[:width]) for line in lines]
     areas = _merged_areas(results[title]) if rows else []
     _mark_merged(rows, areas)
-    return Table(rows, f"sheet {title!r} of a workbook", unit="row", merged=bool(areas))
+    table = Table(rows, f"sheet {title!r} of a workbook", unit="row", merged=bool(areas))
+    if doubtful:
+        table.caution(
+            f"every formula in column {some(n + 1 for n in doubtful)} has the result 0. If they "
+            "were never calculated, recalculate the workbook in a spreadsheet and save it again"
+        )
+    return table
+
+
+def _in_usual_form(archive: zipfile.ZipFile) -> bytes:
+    """For cells, Strict Open XML differs only in its namespaces, which openpyxl does not know."""
+    usual = io.BytesIO()
+    with zipfile.ZipFile(usual, "w") as copy:
+        for name in archive.namelist():
+            part = archive.read(name)
+            copy.writestr(
+                name, _STRICT_NAMESPACE.sub(rb"http://schemas.openxmlformats.org/\1/2006/", part)
+            )
+    return usual.getvalue()
 
 
 def _merged_areas(sheet: Any) -> list[Any]:
@@ -97,6 +129,8 @@ def _library_errors() -> Iterator[None]:
 
 def _choose_sheet(sheets: list[Any], wanted: str | int | None) -> str:
     titles = [sheet.title for sheet in sheets]
+    if not titles:
+        raise ValueError("the workbook has no sheet of cells")
     if wanted is not None:
         matches = [title for title in titles if title.casefold() == str(wanted).casefold()]
         matches += [title for n, title in enumerate(titles, 1) if str(n) == str(wanted)]
@@ -120,24 +154,48 @@ def _has_numbers(sheet: Any) -> bool:
         return any(number(as_text(value)) is not None for value in values)
 
 
-def _rows(results: Any, formulas: Any) -> list[tuple[int, list[str]]]:
-    rows, size = [], 0
+def _rows(results: Any, formulas: Any, awaits: bool) -> tuple[list[Row], list[int]]:
+    """The rows, with each uncalculated formula in its cell, and the columns that are in doubt."""
+    values, written = _contents(results, formulas)
+    rows = [Row(line, list(map(as_text, row))) for line, row in enumerate(values, 1)]
+    zeros, calculated = {}, set()
+    for (line, n), formula in written.items():
+        if values[line][n] is None:
+            values[line][n] = rows[line].cells[n] = formula
+        elif rows[line].cells[n] in ("", "0"):
+            zeros[line, n] = formula
+        else:
+            calculated.add(n)
+    with _library_errors():
+        verdict = judge_zeros(zeros, values, calculated, awaits)
+    for line, n in verdict.uncalculated:
+        rows[line].cells[n] = zeros[line, n]
+    for row in rows:
+        while row.cells and not row.cells[-1]:
+            row.cells.pop()
+    return rows, verdict.doubtful_columns
+
+
+def _contents(results: Any, formulas: Any) -> tuple[list[list[Any]], dict[Place, str]]:
+    """The stored values, and the formulas by place."""
+    values, written, arrays, size = [], {}, [], 0
     with _library_errors():
         results.reset_dimensions()
         formulas.reset_dimensions()
-        for line, (stored, typed) in enumerate(zip(results.rows, formulas.rows, strict=True), 1):
+        for line, (stored, typed) in enumerate(zip(results.rows, formulas.rows, strict=True)):
             if (size := size + len(stored)) > MAX_CELLS:
                 break
-            cells = list(map(_text, stored, typed))
-            while cells and not cells[-1]:
-                cells.pop()
-            rows.append((line, cells))
+            # A formula whose result is empty text has the type "str", and is a missing cell.
+            values.append([c.value or "" if c.data_type == "str" else c.value for c in stored])
+            for n, cell in enumerate(typed):
+                if cell.data_type == "f":
+                    plain = isinstance(cell.value, str) and is_formula(cell.value)
+                    written[line, n] = cell.value if plain else _UNSHOWN
+                    if area := getattr(cell.value, "ref", None):
+                        arrays.append(places(area))
+        # An array formula is written in only the first of the cells that it fills.
+        for line, n in itertools.islice(itertools.chain(*arrays), size):
+            if line < len(values) and n < len(values[line]):
+                written[line, n] = _UNSHOWN
     check_size(size, f"sheet {results.title!r} goes on")
-    return rows
-
-
-def _text(stored: Any, typed: Any) -> str:
-    # A formula whose result is empty text has the type "str", and is a missing cell.
-    if typed.data_type == "f" and stored.value is None and stored.data_type != "str":
-        return typed.value if isinstance(typed.value, str) else "=..."
-    return as_text(stored.value)
+    return values, written
