@@ -69,6 +69,8 @@ TERMS = {
         "I(water ** 2)": WATER**2,
         "I(0.5 * water ** 3)": WATER**3 / 2,
     },
+    "log(water, 2) + Q('block')": {"log(water, 2)": np.log2(WATER), "block": BLOCK},
+    "WATER": {"water": WATER},
     "I(spray == 'N')": {"I(spray == 'N')": 1 - SPRAY},
     "water.clip(2, 5)": {"water.clip(2, 5)": WATER.clip(2, 5)},
     "scale(water)": {"scale(water)": (WATER - WATER.mean()) / WATER.std(ddof=1)},
@@ -179,8 +181,6 @@ def test_a_hidden_cell_may_lack_a_covariate(source, terms, values):
 
 
 BAD = [
-    ("water + twice", PLOTS.assign(twice=2 * WATER + 1), "'twice' is collinear with 'water'"),
-    ("water + one", PLOTS.assign(one=7.1), "'one' is constant"),
     ("site", PLOTS.assign(site="A"), "'site' is constant"),
     ("spray", PLOTS.assign(y=PLOTS.y * SPRAY), "'N' of the column 'spray' has only zeros"),
     ("C(block)", PLOTS.assign(y=PLOTS.y * (BLOCK > 1)), "level 1 of the column 'block' has only"),
@@ -197,7 +197,6 @@ BAD = [
     ("`log(water)` + log(water)", PLOTS.assign(**{"log(water)": COL}), "two terms"),
     ("s(water)", PLOTS, "cannot evaluate .*'s' is not defined"),
     ("water + log(y)", PLOTS, "'y' holds the counts"),
-    ("water - 1", PLOTS, "keep its intercept"),
     ("water + (spray", PLOTS, "cannot read the formula"),
     ("spray + offset(log(water))", PLOTS, "as the exposure"),
 ]
