@@ -5,6 +5,7 @@ one program of a function, but it drops all of them with the function. So each s
 function of its own here. A user's compiled function holds its own copy of what it calls.
 """
 
+import contextlib
 import ctypes
 import dataclasses
 import functools
@@ -27,6 +28,7 @@ BUDGET = 60_000
 _BYTES_AN_EQUATION = 20 * 2**10
 _LEAST_SIZE = 50
 _SHARE_WHILE_ONLY_TRACED = 0.1
+_MOST_TRACES = 4096
 
 
 @dataclasses.dataclass
@@ -85,8 +87,9 @@ class Compiled:
         leaves, structure = jax.tree.flatten((places, keywords))
         key = self, structure, *static, *[getattr(leaf, "shape", ()) for leaf in leaves]
         program = _programs.get(key) or _add(key, self._of_leaves(structure, static))
-        program.last_use, before = next(_clock), _compilations.count
+        before = _compilations.count
         result = program.run(*leaves)
+        program.last_use = next(_clock)  # After those that it traced, which it no longer needs.
         compiled = _compilations.count > before
         if compiled or not program.size:
             program.size = program.size or _size(program.run.trace(*leaves).jaxpr)
@@ -143,16 +146,27 @@ def _make_room(in_use: _Program) -> None:
     excess = sum(program.cost for program in _programs.values()) - BUDGET
     if excess <= 0:
         return
-    for key in _by_last_use(but=in_use):
-        excess -= _programs.pop(key).cost
-        if excess <= 0:
-            break
+    for key, program in sorted(_programs.items(), key=lambda item: item[1].last_use):
+        # One copy may exceed the budget, or it would compile at every call.
+        if excess > 0 and (program is not in_use or program.copies > 1):
+            excess -= _programs.pop(key).cost
+    _forget_traces_of_jax_itself()
     _return_free_memory()
 
 
-def _by_last_use(but: _Program) -> list[tuple[Any, ...]]:
-    others = [(p.last_use, key) for key, p in _programs.items() if p is not but]
-    return [key for _, key in sorted(others, key=lambda pair: pair[0])]
+def _forget_traces_of_jax_itself() -> None:
+    """JAX keeps the trace of `jnp.where` and its like for every shape, without limit.
+
+    Compiled programs do not need them. The public `clear_cache` would drop programs too, so this
+    uses a private cache, and does nothing in a JAX that has changed it.
+    """
+    with contextlib.suppress(ImportError, AttributeError, LookupError, TypeError):
+        from jax._src.interpreters.partial_eval import trace_to_jaxpr as traces
+
+        if traces.cache_info().currsize > _MOST_TRACES:
+            for function in {key[0]() for key in traces.cache_keys()}:
+                if str(getattr(function, "__module__", "")).startswith("jax."):
+                    traces.evict_weakref(function)
 
 
 def _return_free_memory() -> None:
