@@ -77,7 +77,8 @@ class Compiled:
         forks.refuse_after_fork()
         if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             return jax.jit(self._function, static_argnums=self._static)(*arguments, **keywords)
-        places, static = list(arguments), []
+        places = list(arguments)
+        static: list[tuple[int | str, type, Any]] = []
         for place, name in zip(self._static, self._static_names, strict=True):
             if place < len(places):
                 static.append((place, type(places[place]), places[place]))
