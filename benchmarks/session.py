@@ -1,10 +1,10 @@
 """Memory maps and memory in a long session: grids of many shapes, in one process.
 
-    python benchmarks/session.py [SHAPES]
+    python benchmarks/session.py [SHAPES] [--budget EQUATIONS]
 
 Each grid goes through `fit`, `predict` and `diagnose` with their default settings, except that a
 smooth window is checked with few refits, which would otherwise take nearly all the time. Counting
-memory maps needs Linux.
+memory maps needs Linux. With a small budget, a few shapes show where the figures level off.
 """
 
 import argparse
@@ -18,6 +18,7 @@ import numpy as np
 from measuring import machine, peak_mib
 
 import inma_jax as inma
+from inma_jax._core import compilation
 
 MAPS = Path("/proc/self/maps")
 
@@ -46,7 +47,9 @@ def maps():
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("shapes", type=int, nargs="?", default=100)
-    count = parser.parse_args().shapes
+    parser.add_argument("--budget", type=int, default=compilation.BUDGET)
+    arguments = parser.parse_args()
+    count, compilation.BUDGET = arguments.shapes, arguments.budget
     print(machine())
     warnings.simplefilter("ignore", UserWarning)
     start, most = time.perf_counter(), 0
@@ -59,9 +62,10 @@ def main():
     jax.monitoring.register_event_duration_secs_listener(on_compiled)
     for index, (x, options) in enumerate(grids(count), 1):
         fit = inma.fit(x, **options)
-        few = {"replicates": 19} if "window" in options else {}
+        few = {"replicates": 199} if "window" in options else {}
         jax.block_until_ready(inma.predict(fit, x))
         jax.block_until_ready(inma.diagnose(jax.random.key(0), fit, x, **few))
+        most = max(most, maps())
         print(
             f"{index:4} {x.shape!s:9} {' '.join(options):18} {maps():7,} maps, "
             f"peak {peak_mib():6,.0f} MiB, {time.perf_counter() - start:5.0f} s",
