@@ -1,4 +1,6 @@
+import jax
 import numpy as np
+import pandas
 import pytest
 from matplotlib.figure import Figure
 from scipy import stats
@@ -66,3 +68,16 @@ def test_a_prediction_shows_an_error_only_where_it_predicts():
     np.testing.assert_array_equal(left.images[0].get_array(), filled)
     errors = right.images[0].get_array()
     assert (errors.count(), errors[2, 5]) == (1, 2)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::inma_jax.FitWarning")
+def test_the_report_has_every_effect_and_the_coordinates_of_the_table():
+    row, col = np.indices(X.shape).reshape(2, -1)
+    plots = pandas.DataFrame({"row": 30 * row + 100, "col": col + 1, "y": X.ravel()})
+    result = inma.fit_table("y ~ C(col)", plots, order=(0, 0))
+    figure = inma.plot.report(X, result, inma.diagnose(jax.random.key(0), result, X, 199), Figure())
+    text = " ".join(part.get_text() for part in figure.axes[0].texts)
+    assert all(name in text for name in result.effects)
+    maps = [ax for ax in figure.axes if ax.get_ylabel() == "row"]
+    assert [ax.images[0].get_extent() for ax in maps] == [[0.5, 40.5, 265, 85]] * 4

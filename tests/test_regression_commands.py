@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas
 import pytest
+from dense_references import best_linear_prediction
 
 import inma_jax as inma
 from inma_jax.cli import main
@@ -51,13 +52,21 @@ def totals(plots):
 def test_effects_are_the_ratios_of_the_groups_and_names_stay_text(run, plots):
     counts, areas = totals(plots)
     rates, name = counts / areas, f"the spray[T.{LEVEL}]"
-    result = run(f"fit {MODEL} --replicates 0 --json")
+    result = run(f"fit {MODEL} --innovations poisson --replicates 0 --json")
     assert result["effects"] == pytest.approx(
         {"intercept": np.log(rates[0]), name: np.log(rates[1] / rates[0])}, abs=1e-4
     )
     error = result["effect_table"]["standard_error"][name]
     assert error == pytest.approx(np.sqrt(np.sum(1 / counts)), rel=1e-3)
-    assert f"{name} {np.log(rates[1] / rates[0]):.4f}" in run(f"fit {MODEL} --replicates 0")
+    table = run(f"fit {MODEL} --replicates 0 --json")["effect_table"]
+    seen = plots.dropna()
+    means = seen.area * np.where(seen["the spray"] == LEVEL, rates[1], rates[0])
+    dispersion = np.sum((seen.y - means) ** 2 / means) / 49
+    assert table["standard_error"][name] == pytest.approx(error * dispersion**0.5, rel=1e-3)
+    assert table["df"][name] == pytest.approx(49)
+    text = run(f"fit {MODEL} --replicates 0")
+    assert f"{name} {np.log(rates[1] / rates[0]):.4f}" in text
+    assert "Baseline: the spray = !none" in text
     assert not Path("ran").exists()
 
 
@@ -81,13 +90,26 @@ def test_a_cell_with_no_covariate_is_counted_and_left_out(run, plots, saved):
     assert result["prediction"]["mean"][UNKNOWN[0]][UNKNOWN[1]] is None
 
 
+def test_with_no_gap_each_cell_is_predicted_from_the_others(run):
+    model = inma.INMA([[1.0, 0.5], [0.2, 0.7]], inma.Poisson(2.0))
+    x = np.random.default_rng(1).poisson(5, (3, 4)).astype(float)
+    inma.save_model(model, "m.json")
+    np.save("x.npy", x)
+    assert run("predict x.npy --model m.json --out each.csv").startswith("No cell is missing")
+    each = pandas.read_csv("each.csv")
+    hidden = np.where(np.eye(x.size).reshape(-1, *x.shape), np.nan, x)
+    expected = np.squeeze([best_linear_prediction(model, grid) for grid in hidden])
+    np.testing.assert_allclose(each[["mean", "variance"]], expected, atol=2e-4)
+    assert each["count"].tolist() == x.ravel().tolist()
+
+
 def test_the_maps_are_numbered_as_the_table_and_the_title_stays_text(run, monkeypatch):
     figures, save = [], command.save_picture
     monkeypatch.setattr(command, "save_picture", lambda f, p: (figures.append(f), save(f, p)))
     Path("plots.csv").rename("$\\a{$.csv")
     run("predict " + MODEL.replace("plots.csv", "'$\\a{$.csv'") + " --plot map.svg")
     assert "Prediction: $\\a{$.csv" in Path("map.svg").read_text("utf-8")
-    assert [ax.images[0].get_extent() for ax in figures[0].axes] == [[0.5, 9.5, 6.5, 0.5]] * 2
+    assert [ax.images[0].get_extent() for ax in figures[0].axes] == [[0.5, 9.5, 60, 0]] * 2
 
 
 @pytest.mark.parametrize(
@@ -106,7 +128,6 @@ def test_the_maps_are_numbered_as_the_table_and_the_title_stays_text(run, monkey
         ("predict plots.csv --out plots.csv", "would replace the input"),
         ("predict plots.csv --model m.json --trend 1", "--trend does not apply with --model"),
         ("predict plots.csv --value y --model m.json", "this grid has shape (6, 9)"),
-        ("predict yeast", "no cell is missing"),
     ],
 )
 def test_a_fault_is_named(run, line, message):
@@ -116,7 +137,8 @@ def test_a_fault_is_named(run, line, message):
 
 @pytest.mark.slow
 def test_the_report_shows_the_effects_and_the_saved_model_simulates(run, plots):
-    result = run(f"fit {MODEL} --replicates 199 --plot report.svg --save m.json --json")
+    options = "--innovations poisson --replicates 199 --plot report.svg --save m.json --json"
+    result = run(f"fit {MODEL} {options}")
     picture = Path("report.svg").read_text("utf-8")
     assert all(text in picture for text in ("Fitted mean", "Residuals about", "$\\bad{$"))
     for name, error in result["effect_table"]["standard_error"].items():

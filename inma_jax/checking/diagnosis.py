@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array
 
 from inma_jax._core.checks import is_traced
+from inma_jax._core.text import p_value_text
+from inma_jax.checking.failures import by_reason
 from inma_jax.checking.measures import Measures
 from inma_jax.checking.misfits import misfits
 from inma_jax.fitting.advice import Remark, sentences
@@ -54,6 +56,22 @@ class Diagnosis:
     _measures: Measures
     _fit: Fit
     lag: tuple[int, int] = dataclasses.field(metadata={"static": True})
+    _failures: Array | None = None
+    _cannot_reject: PValues | None = None
+
+    @property
+    def failures(self) -> dict[str, int]:
+        """How many refits failed for each reason."""
+        return {} if self._failures is None else by_reason(self._failures)
+
+    @property
+    def not_applicable(self) -> tuple[str, ...]:
+        """The checks that could not reject this fit, whose p-values of 1 say nothing.
+
+        So it is for the dispersion where the law was matched to the data's variance.
+        """
+        flags = zip(PValues._fields, self._cannot_reject or (), strict=False)
+        return tuple(name for name, flag in flags if flag)
 
     @property
     def findings(self) -> list[str]:
@@ -77,8 +95,16 @@ class Diagnosis:
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.failed):
             return f"Diagnosis(p_values={self.p_values!r})"
-        values = ", ".join(f"{name} {float(p):.3f}" for name, p in self.p_values._asdict().items())
-        return "\n  ".join([f"Diagnosis: {self.verdict}", f"P-values: {values}", *self.findings])
+        lines = [f"Diagnosis: {self.verdict}", f"P-values: {p_values_in_words(self)}"]
+        return "\n  ".join([*lines, *self.findings])
+
+
+def p_values_in_words(diagnosis: Diagnosis) -> str:
+    return ", ".join(
+        f"{name} "
+        + ("not applicable" if name in diagnosis.not_applicable else p_value_text(float(p)))
+        for name, p in diagnosis.p_values._asdict().items()
+    )
 
 
 def remarks_from(diagnosis: Diagnosis) -> list[Remark]:

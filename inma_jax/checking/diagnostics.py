@@ -1,6 +1,5 @@
 """Whether a fitted model suits its data."""
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -13,14 +12,14 @@ from inma_jax._core.checks import as_int, is_traced
 from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import any_sharding, standard_promotion
 from inma_jax.checking.diagnosis import STRICT_LEVEL, Diagnosis, PValues, is_significant
+from inma_jax.checking.failures import in_words, tally
 from inma_jax.checking.marginal_checks import pearson_residuals, pit_histogram
 from inma_jax.checking.measures import Measures, checked_lags, measure, model_acf
 from inma_jax.checking.refits import simulate_refits
 from inma_jax.data.grids import Grid, as_pooled_grids
-from inma_jax.fitting.batches import fit_grids
 from inma_jax.fitting.cell_classes import counts_and_laws
-from inma_jax.fitting.estimation import Outcome
-from inma_jax.fitting.estimators.whittle import Whittle
+from inma_jax.fitting.estimation import Outcome, Problem
+from inma_jax.fitting.estimators.yule_walker import YuleWalker
 from inma_jax.fitting.optimise.controls import Controls
 from inma_jax.fitting.results import Fit, outcome_of, require_fitted
 from inma_jax.fitting.status import FitWarning
@@ -49,7 +48,8 @@ def diagnose(
 
     Each simulated data set is refitted, so the p-values allow for the estimation. Other data
     than the fit's are refused, or give NaN p-values if they are traced. For the method
-    "likelihood", which takes seconds a fit, the same model is checked as Whittle's method fits it.
+    "likelihood", which takes seconds a fit, the refits hold its window and the shape of its law.
+    Those p-values are on the high side.
 
     Args:
         lag: the neighbour that the residuals condition on; by default (0, 1), or (1, 0) for
@@ -60,30 +60,30 @@ def diagnose(
     >>> inma.diagnose(jax.random.key(0), inma.fit(x, origin=(1, 0)), x).verdict
     'The model is in doubt: the check of zeros rejects it at the 5% level, and none at 1%.'
     """
-    checked = quick_twin(fit, x)
-    result, _ = diagnosis_and_refits(key, checked, x, replicates, lag, max_count, progress)
-    result = dataclasses.replace(result, _fit=fit)
+    result, _ = diagnosis_and_refits(key, fit, x, replicates, lag, max_count, progress)
     if not is_traced(result):
         if failed := int(result.failed):
             text = f"{failed} of {replicates} refits failed, and are not in the p-values"
-            warn(text, FitWarning)
+            warn(f"{text}: {in_words(result.failures)}", FitWarning)
         if is_significant(float(result.p_values.trend), STRICT_LEVEL):
             text = next(finding for finding in result.findings if "trend" in finding)
             warn(text, FitWarning)
     return result
 
 
-def quick_twin(fit: Fit, x: Any) -> Fit:
-    """`fit`, or Whittle's fit of the same model in place of one that runs a Markov chain."""
-    outcome, grid = require_fitted(fit, "diagnose"), as_pooled_grids(x, pool=True)
-    if not outcome.problem.estimator.is_sampled or grid.values.shape != outcome.shape:
-        return fit
-    twin = fit_grids(outcome.problem._replace(estimator=Whittle(), controls=Controls()), grid)
-    moments = (jax.tree.leaves(each.moments) for each in (outcome, outcome_of(twin)))
-    pairs = zip(*moments, strict=True)
-    if not (is_traced(twin) or all(np.allclose(a, b, 1e-3, 1e-4) for a, b in pairs)):
-        raise ValueError(_OTHER_DATA)
-    return twin
+def _quick_problem(outcome: Outcome) -> Problem:
+    """The fit's own, or in place of a Markov chain one that estimates the mean alone."""
+    problem, field = outcome.problem, outcome.field
+    if not problem.estimator.is_sampled:
+        return problem
+    family, law = problem.family, problem.family.law
+    window = family.window._replace(held=field.beta.ravel(), free=(), anchor=None)
+    if law.matches_variance:
+        # Of a law's two parameters, the last sets its shape. A whole number cannot move instead.
+        name = (*law.kind.parameter_names(), *law.kind.whole_parameters)[-1]
+        law = law.holding({name: getattr(field.innovations, name)})
+    family = family._replace(window=window, law=law)
+    return Problem.unchecked(family=family, estimator=YuleWalker(), controls=Controls())
 
 
 def diagnosis_and_refits(
@@ -108,7 +108,8 @@ def diagnosis_and_refits(
     seen, same = measure_data(outcome, grid)
     if not is_traced(same) and not same:
         raise ValueError(_OTHER_DATA)
-    refits, simulated = simulate_refits(key, outcome, replicates, progress, measure)
+    quick = outcome._replace(problem=_quick_problem(outcome))
+    refits, simulated = simulate_refits(key, quick, replicates, progress, measure)
     return compared(fit, grid, seen, simulated, lag, max_count), refits
 
 
@@ -167,8 +168,9 @@ def measure_data(outcome: Outcome, grid: Grid) -> tuple[Measures, Array]:
     same &= jnp.allclose(given.acf, known.acf, rtol=0, atol=1e-4, equal_nan=True)
     same &= jnp.isclose(given.mean, known.mean, rtol=1e-4, atol=0)
     same &= jnp.isclose(given.variance, known.variance, rtol=1e-4, atol=0)
-    seen = measure(outcome, grid)
-    return Measures(seen.worked, *(jnp.where(same, x, jnp.nan) for x in seen[1:])), same
+    is_sampled = outcome.problem.estimator.is_sampled
+    seen = measure(_quick_problem(outcome).fit(grid) if is_sampled else outcome, grid)
+    return Measures(seen.failure, *(jnp.where(same, x, jnp.nan) for x in seen[1:])), same
 
 
 @jit(static_argnums=(0, 1))
@@ -181,7 +183,7 @@ def _compare(
     seen: Measures,
     simulated: Measures,
 ) -> dict[str, Any]:
-    model, worked = outcome.model, simulated.worked
+    model, worked = outcome.model, simulated.failure < 0
 
     def at_least(value: Array, draws: Array, tie: Any = 0.0) -> Array:
         p = share(1 + jnp.sum(worked & (draws >= value - tie)), 1 + worked.sum())
@@ -207,6 +209,8 @@ def _compare(
             abs(simulated.trend / spread[None]).max(axis=1, initial=0),
         ),
     )
+    never, law = jnp.asarray(False), _quick_problem(outcome).family.law
+    is_matched = law.matches_variance & (abs(seen.dispersion) < _TIE) & (p_values.dispersion == 1)
     lags, residuals = checked_lags(outcome), pearson_residuals(model, grid, lag, max_count)
     lower, upper = jnp.nanquantile(simulated.acf, jnp.array([0.025, 0.975]), axis=0)
     return {
@@ -222,4 +226,6 @@ def _compare(
         "acf_upper": upper,
         "failed": jnp.sum(~worked),
         "_measures": seen,
+        "_failures": tally(simulated.failure),
+        "_cannot_reject": PValues(is_matched, never, never, jnp.all(spread == np.inf)),
     }

@@ -14,6 +14,7 @@ from inma_jax._core.caution import warn
 from inma_jax._core.checks import as_int, is_traced, require_level
 from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import any_sharding, standard_promotion
+from inma_jax.checking.failures import by_reason, failure, in_words, tally
 from inma_jax.checking.refits import simulate_refits
 from inma_jax.fitting.estimation import Outcome
 from inma_jax.fitting.family.free_window import named_coefficients
@@ -25,6 +26,7 @@ from inma_jax.fitting.results import (
     outcome_of,
     require_fitted,
     rivals_of,
+    unmodelled_variance,
 )
 from inma_jax.fitting.rivals import Rivals
 from inma_jax.fitting.status import FitWarning, succeeded
@@ -52,6 +54,11 @@ class Bootstrap:
     upper: Parameters
     failed: Array
     """How many refits gave no best admissible model, and so are not in the summaries."""
+
+    @property
+    def failures(self) -> dict[str, int]:
+        """How many of those failed for each reason."""
+        return by_reason(tally(failure(outcome_of(self.fits))))
 
     def __repr__(self) -> str:
         names = ("fits", "standard_error", "lower", "upper")
@@ -82,12 +89,19 @@ def bootstrap(
     if int(result.failed):
         warn(
             f"{int(result.failed)} of {replicates} refits failed and are left out of the standard "
-            f"errors and intervals, which may be too narrow ({result.fits.message})",
+            f"errors and intervals, which may be too narrow: {in_words(result.failures)}",
             FitWarning,
         )
     if not (is_traced(fit) or outcome.field.thinning.ambiguity) and (doubts := doubts_about(fit)):
         text = " ".join([*doubts, "The intervals allow for that, and the standard errors do not."])
         warn(text, FitWarning)
+    if not is_traced(fit) and (ratio := unmodelled_variance(fit)):
+        warn(
+            f"The counts have {ratio:.3g} times the variance of the model that the bootstrap draws "
+            "from, so its intervals of the effects are too narrow. Use NegativeBinomial "
+            "innovations, or effect_table with no law named.",
+            FitWarning,
+        )
     return result
 
 

@@ -7,14 +7,14 @@ import numpy as np
 from jax import Array
 
 from inma_jax._core.compilation import jit
+from inma_jax.checking.failures import failure
 from inma_jax.checking.trend import trend_scores
 from inma_jax.data.grids import Grid
 from inma_jax.data.sample_moments import lagged_products
-from inma_jax.fitting.cell_classes import keep_classes
+from inma_jax.fitting.cell_classes import mean_classes, mean_ratios
 from inma_jax.fitting.estimation import Outcome
 from inma_jax.fitting.family.smooth_window import DecayingWindow
 from inma_jax.fitting.sample import FittedMean, Sample
-from inma_jax.fitting.status import succeeded
 from inma_jax.model.fields import Thinned
 from inma_jax.model.lags import half_plane
 from inma_jax.theory.moments import inma_acf, inma_variance
@@ -27,7 +27,8 @@ _MOST_LAGS_OF_SMOOTH_WINDOWS = 6
 class Measures(NamedTuple):
     """Where the mean varies, these are of the residuals, scaled as in `Sample`."""
 
-    worked: Array
+    failure: Array
+    """Why the fit failed, or -1."""
     dispersion: Array
     """The log of the data's variance over the model's."""
     zeros: Array
@@ -48,16 +49,16 @@ def checked_lags(outcome: Outcome) -> np.ndarray:
 
 def measure(outcome: Outcome, grid: Grid) -> Measures:
     sample, lags = _as_sample(outcome, grid), checked_lags(outcome)
-    residuals, weights = sample.residuals(), sample.weights()
+    residuals = sample.residuals()
     acf = lagged_products(residuals, lags) / jnp.sum(residuals**2)
-    share = sample.pairs(lags) / jnp.sum(weights**2)
+    share = sample.pairs(lags) / sample.keep().sum()
     left_over = (acf - share * model_acf(outcome, grid)) ** 2 / jnp.where(share > 0, share, 1)
     return Measures(
-        succeeded(outcome.status),
+        failure(outcome),
         jnp.log(outcome.moments.variance / inma_variance(outcome.field)),
-        (jnp.sum((grid.values == 0) & grid.mask) - _zeros(outcome, grid)) / outcome.moments.cells,
+        (jnp.sum((grid.values == 0) & grid.mask) - _zeros(outcome, grid)) / grid.mask.sum(),
         outcome.moments.cells * left_over.sum(),
-        trend_scores(residuals * weights, grid.mask, outcome.problem.family.mean.degree),
+        trend_scores(residuals * sample.scales(), grid.mask, outcome.problem.family.mean.degree),
         acf,
     )
 
@@ -71,7 +72,7 @@ def acfs(outcome: Outcome, grid: Grid) -> tuple[Array, Array]:
 def model_acf(outcome: Outcome, grid: Grid) -> Array:
     """At the checked lags. The last thinning of a `Thinned` model dilutes it."""
     sample = _as_sample(outcome, grid)
-    shared = inma_variance(outcome.field) * jnp.sum(sample.weights() ** 2)
+    shared = inma_variance(outcome.field) * sample.keep().sum()
     return (
         inma_acf(outcome.field, checked_lags(outcome)) * shared / (shared + sample.own_variance())
     )
@@ -80,7 +81,8 @@ def model_acf(outcome: Outcome, grid: Grid) -> Array:
 def _as_sample(outcome: Outcome, grid: Grid) -> Sample:
     if not isinstance(outcome.model, Thinned):
         return Sample(outcome.moments, grid)
-    mean = FittedMean(outcome.effects, outcome.moments.mean, outcome.model.keep, jnp.zeros(0))
+    level, ratios, none = outcome.moments.mean, mean_ratios(outcome.model), jnp.zeros(0)
+    mean = FittedMean(outcome.effects, level, ratios, none, none)
     return Sample(outcome.moments, grid, mean)
 
 
@@ -88,6 +90,8 @@ def _zeros(outcome: Outcome, grid: Grid) -> Array:
     """How many of the observed cells the model expects to be 0."""
     field, keep, cells = outcome.field, jnp.ones(1), outcome.moments.cells[None]
     if isinstance(outcome.model, Thinned):
-        _, keep, cells = keep_classes(outcome.model.keep, grid.mask)
+        _, typical, cells = mean_classes(outcome.model, grid.mask)
+        assert typical.added is not None
+        keep, cells = typical.keep, cells * typical.added.pgf(jnp.zeros_like(cells))
     chances = field.innovations.pgf(1 - keep[:, None] * field.beta.reshape(1, -1))
     return jnp.sum(cells * jnp.prod(chances, axis=1))

@@ -36,18 +36,22 @@ def simulate_refits(
     # Pooled grids are strips of one tall field, far enough apart to be independent.
     shape = (rows if pooled == 1 else pooled * (rows + outcome.field.order[0]), columns)
     if isinstance(model, Thinned) and pooled > 1:
-        strip = jnp.pad(model.keep, ((0, outcome.field.order[0]), (0, 0)))
-        model = model._replace(keep=jnp.tile(strip, (pooled, 1)))
+        gap = (0, outcome.field.order[0]), (0, 0)
+        keep, added = jax.tree.map(
+            lambda x: jnp.tile(jnp.pad(x, gap, "edge"), (pooled, 1)), (model.keep, model.added)
+        )
+        model = model._replace(keep=keep, added=added)
     refit, extras = _Refit(outcome.shape, measure), (outcome.problem, outcome.observed)
     room = outcome.problem.estimator.workspace(outcome.problem.family, pooled * rows * columns)
     return stream(key, model, shape, refit, extras, replicates, progress=progress, workspace=room)
 
 
 def without_grids(refit: Fit) -> Fit:
-    """`refit` without the missing cells and the covariates, which all refits share."""
+    """`refit` without its data, and without the missing cells and covariates that all share."""
     family = refit._rest.problem.family
     bare = refit._rest.problem._replace(family=family._replace(mean=family.mean.without_grids()))
-    return dataclasses.replace(refit, _rest=refit._rest._replace(observed=None, problem=bare))
+    rest = refit._rest._replace(observed=None, counts=None, known=None, problem=bare)
+    return dataclasses.replace(refit, _rest=rest)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -42,12 +42,15 @@ def side_by_side() -> Iterator[Start]:
 
 def check(
     start: Start, key: Array, fit: Fit, x: np.ndarray, replicates: int
-) -> tuple[Diagnosis, Bootstrap]:
-    """What `diagnose` and `bootstrap` give for this key, from one set of refits."""
+) -> tuple[Diagnosis, Bootstrap | None]:
+    """What `diagnose` and `bootstrap` give for this key, from one set of refits.
+
+    A likelihood has errors of its own.
+    """
     outcome, grid = outcome_of(fit), as_pooled_grids(x, pool=True)
     if not _suits_single_refits(outcome, replicates):
         diagnosis, refits = diagnosis_and_refits(key, fit, x, replicates)
-        return diagnosis, summarise_refits(fit, refits)
+        return diagnosis, None if fit.sweeps is not None else summarise_refits(fit, refits)
     seen = start(measure_data, outcome, grid)
     fitter = start(_fitter, outcome, grid, replicates)
 

@@ -1,12 +1,15 @@
 """The sections in which commands print data, a fit and its checks."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from inma_jax.checking.diagnosis import LEVEL, Diagnosis, is_significant
+from inma_jax._core.text import p_value_text
+from inma_jax.checking.diagnosis import LEVEL, Diagnosis, is_significant, p_values_in_words
+from inma_jax.checking.failures import in_words
 from inma_jax.checking.intervals import Bootstrap
 from inma_jax.checking.measures import acfs, checked_lags
 from inma_jax.cli.output import Output, decimals, prose, table
@@ -18,11 +21,12 @@ from inma_jax.fitting.family.free_window import coefficient_name
 from inma_jax.fitting.family.smooth_window import DecayingWindow
 from inma_jax.fitting.family.window import Window
 from inma_jax.fitting.parameters import parameters_of
-from inma_jax.fitting.results import Fit, outcome_of, remarks_on, tried_by
+from inma_jax.fitting.results import Fit, outcome_of, quiet_table, remarks_on, tried_by
 from inma_jax.fitting.status import Status, succeeded
 from inma_jax.io.model_files import model_record
 from inma_jax.model.fields import Thinned
 from inma_jax.model.lags import half_plane
+from inma_jax.theory.moments import inma_mean
 
 _POISSON_LIMIT = 2e-6
 _SUMMARIES = {
@@ -87,8 +91,7 @@ def add_fit(
         f"Model: {kind}, {type(field.innovations).__name__} innovations, "
         f"{type(field.thinning).__name__} coupling",
         table(header, [row for row in rows if row[0] not in _unused_scales(window)]),
-        *["  These describe the cell with the highest mean; the others are thinned from it."]
-        * isinstance(fit.model, Thinned),
+        *_about_thinning(fit),
         model=model_record(fit.model),
         alternatives=[model_record(other) for other in fit.alternatives],
     )
@@ -101,6 +104,13 @@ def add_fit(
     output.add(prose(f"Status: {status.name}. {message}"))
 
 
+def _about_thinning(fit: Fit) -> list[str]:
+    if not isinstance(fit.model, Thinned):
+        return []
+    level = decimals(inma_mean(jax.device_get(fit.model.field)))
+    return [f"  These describe a cell whose mean is {level}; lower ones are thinned from it."]
+
+
 def _summaries(fit: Fit, boot: Bootstrap | None) -> tuple[Any, ...]:
     """Those of `_SUMMARIES` that there are."""
     if fit.standard_error is not None:
@@ -109,11 +119,12 @@ def _summaries(fit: Fit, boot: Bootstrap | None) -> tuple[Any, ...]:
 
 
 def _add_effects(output: Output, fit: Fit) -> None:
-    effects = fit.effect_table()
+    effects = dataclasses.replace(quiet_table(fit), warnings=())  # The verdict has those.
+    allowed = "dependence" + " and the dispersion" * bool(np.isfinite([*effects.df.values()]).any())
     output.add(
-        "Effects on the log of the mean, with errors that allow for the dependence:",
+        f"Effects on the log of the mean, with errors that allow for the {allowed}:",
         *(f"  {line}" for line in repr(effects).splitlines()),
-        effect_table=vars(effects),
+        effect_table=vars(quiet_table(fit)),
     )
 
 
@@ -181,15 +192,19 @@ def add_checks(
     output: Output, diagnosis: Diagnosis, findings: list[str], replicates: int, seed: int, fit: Fit
 ) -> None:
     p_values = {name: float(p) for name, p in diagnosis.p_values._asdict().items()}
-    listed = ", ".join(f"{name} {decimals(p)}" for name, p in p_values.items())
     failed = int(diagnosis.failed)
-    lost = f"{failed} of the refits failed and are left out, so the intervals may be too narrow."
-    what = "Intervals and checks" if fit.sweeps is None else "Checks, by Whittle's method,"
+    lost = f"{failed} of the refits failed and are left out, so the intervals may be too narrow"
+    what = "Intervals and checks" if fit.sweeps is None else "Checks"
     output.add(
         f"{what} come from {replicates} simulated grids (seed {seed}).",
-        f"P-values for a misfit: {listed}.",
-        *[lost] * bool(failed),
-        checks={"p_values": p_values, "findings": findings},
+        f"P-values for a misfit: {p_values_in_words(diagnosis)}.",
+        *[prose(f"{lost}: {in_words(diagnosis.failures)}.")] * bool(failed),
+        checks={
+            "p_values": p_values,
+            "findings": findings,
+            "not_applicable": diagnosis.not_applicable,
+        },
+        refit_failures=diagnosis.failures,
         replicates=replicates,
         failed_refits=failed,
         seed=seed,
@@ -204,4 +219,5 @@ def _shown_reach(x: np.ndarray, fit: Fit) -> tuple[int, int]:
 
 
 def _p_value(p: float) -> str:
-    return "p < 0.001" if p < 0.001 else f"p = {decimals(p)}"
+    text = p_value_text(p)
+    return f"p < {text[1:]}" if text.startswith("<") else f"p = {text}"

@@ -17,7 +17,7 @@ from inma_jax.fitting import grid_fits
 from inma_jax.fitting.advice import Tried
 from inma_jax.fitting.estimators import METHODS
 from inma_jax.fitting.likelihood_remarks import likelier_origin
-from inma_jax.fitting.results import Fit, after_trying, outcome_of
+from inma_jax.fitting.results import Fit, after_trying, on_coordinates, outcome_of
 from inma_jax.fitting.selection.choice import select
 from inma_jax.fitting.shortlists import USUAL_REACH, suited_corner, suited_reach
 from inma_jax.fitting.status import FitWarning, succeeded
@@ -64,7 +64,7 @@ def fit_as_asked(output: Output, key: jax.Array, data: Regressors, arguments: Na
         else:
             fit = _fitted(output, data.reading.grid, arguments, options | {"key": key})
     output.data["method"] = outcome_of(fit).problem.estimator.name
-    return fit
+    return on_coordinates(fit, data.reading.variables.axes())
 
 
 def _method(arguments: Namespace) -> str | None:
@@ -89,7 +89,11 @@ def _fitted(output: Output, x: np.ndarray, arguments: Namespace, options: dict[s
             fixed[name] = numbers(text) if several else float(text)
         except (ValueError, ArgumentTypeError):
             raise ValueError(f"--fixed {name} must be a number, but is {text!r}") from None
-    options |= {"innovations": law, "fixed": fixed, "trend": arguments.trend or 0}
+    options |= {
+        "innovations": law if arguments.innovations else None,
+        "fixed": fixed,
+        "trend": arguments.trend or 0,
+    }
     if arguments.window:
         fit = grid_fits.fit(x, window=_smooth_windows(arguments, x.shape)[0], **options)
         output.add(_fitted_by(fit))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from inma_jax._core.checks import as_int
+from inma_jax._core.checks import as_int, is_traced
 from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import any_sharding, standard_promotion
 from inma_jax._core.loops import fori_loop
@@ -21,6 +21,7 @@ from inma_jax.sampling.engine.words import statistic_keys
 # Arrangements with the same statistic must count as ties, however their sums round.
 _TIE_SLACK = 2e-5
 _MOST_TABULATED_SHARES = 10**5
+_LEAST_IN_FLOAT32 = 1e-35
 
 
 class DependenceResult(NamedTuple):
@@ -29,7 +30,8 @@ class DependenceResult(NamedTuple):
     statistic: Array
     """NaN where the field is constant, or has too few observed cells."""
     p_value: Array
-    """1 where the field is constant, or has too few observed cells."""
+    """1 where the field is constant, or has too few observed cells. If one is too small for
+    float32, all come as NumPy's float64, unless they are traced."""
     null_mean: Array
     """The statistic's mean for i.i.d. cells."""
     null_variance: Array
@@ -61,7 +63,25 @@ def dependence_test(
     check = named_check(statistic, lag, (ranks.shape[-2], ranks.shape[-1]))
     checks = companions(check)
     results = _test_fields(as_seed(key), grid, ranks, checks, as_permutations(permutations))
-    return results[checks.index(check)]
+    result = results[checks.index(check)]
+    return result if is_traced(result) else _without_underflow(result, statistic == "portmanteau")
+
+
+def _without_underflow(result: DependenceResult, is_chi_square: bool) -> DependenceResult:
+    """With p-values in NumPy's float64, if float32 cannot hold one."""
+    p = result.p_value
+    if p.dtype != np.float32 or not p.is_fully_addressable:
+        return result
+    if not (tiny := np.asarray(p) < _LEAST_IN_FLOAT32).any():
+        return result
+    from scipy import special
+
+    value, p_value, mean, variance = (np.asarray(part, float) for part in result)
+    if is_chi_square:
+        exact = special.gammaincc(mean / 2, value / 2)
+    else:
+        exact = special.erfc(abs(value - mean) / np.sqrt(2 * variance))
+    return result._replace(p_value=np.where(tiny, exact, p_value)[()])  # type: ignore[arg-type]
 
 
 def as_permutations(permutations: Any) -> int | None:

@@ -1,124 +1,162 @@
-"""The effects on the mean, with errors that allow for the dependence."""
+"""The table of the effects on the mean."""
 
 import dataclasses
-import math
-import statistics
+from collections.abc import Iterator
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from inma_jax._core.batches import over_axes
 from inma_jax._core.checks import require_level
 from inma_jax._core.compilation import jit
-from inma_jax._core.contexts import any_sharding
-from inma_jax._numerics.dense import times
-from inma_jax._numerics.linear import generalised_inverse
-from inma_jax.data.grids import Grid
-from inma_jax.fitting.advice import Remark
-from inma_jax.fitting.estimation import Outcome, SampledOutcome
+from inma_jax._core.contexts import any_sharding, concretely, standard_promotion
+from inma_jax._core.text import p_value_text, printable
+from inma_jax.fitting.effect_errors import EffectErrors, effect_errors
+from inma_jax.fitting.estimation import Outcome
 from inma_jax.fitting.family.mean import Regression
-from inma_jax.model.fields import Thinned
-from inma_jax.theory.covariance import Covariance
+from inma_jax.fitting.status import succeeded
+from inma_jax.model.fields import INMA
+from inma_jax.theory.moments import inma_acvf_table
 
-_FAR_ABOVE = 10
+_BY_EFFECT = ("estimate", "standard_error", "lower", "upper", "rate_ratio", "p_value", "df")
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class EffectTable:
-    """The effects on the log of the mean. Each attribute maps their names to numbers."""
+    """The effects on the log of the mean. The dictionaries map their names to numbers.
 
-    estimate: dict[str, float]
-    standard_error: dict[str, float]
-    lower: dict[str, float]
-    upper: dict[str, float]
-    rate_ratio: dict[str, float]
+    For a batch of fits they map to arrays, with NaN for a fit that failed, and indexing gives
+    one fit's table.
+    """
+
+    estimate: dict[str, Any]
+    standard_error: dict[str, Any]
+    lower: dict[str, Any]
+    upper: dict[str, Any]
+    rate_ratio: dict[str, Any]
     """The factor on the mean for one unit of the covariate: the exponential of the estimate."""
-    p_value: dict[str, float]
-    """Of the two-sided normal test that the effect is 0."""
+    p_value: dict[str, Any]
+    """Of the two-sided test that the effect is 0."""
     level: float
+    df: dict[str, Any] = dataclasses.field(default_factory=dict)
+    """Of the t quantiles; infinite, for normal ones, where the dispersion is not estimated."""
+    dispersion: Any = np.nan
+    """Pearson's: the counts' variance about their fitted means, over those means."""
+    baselines: dict[str, str] = dataclasses.field(default_factory=dict)
+    """For each factor of a formula, the level from which its effects are measured."""
+    aliased: tuple[str, ...] = ()
+    """The columns of a formula that were dropped, since those before them explain them."""
+    warnings: tuple[str, ...] = ()
+    """Why the intervals of a single fit may be too narrow."""
+
+    def __getitem__(self, index: Any) -> "EffectTable":
+        if not np.ndim(self.dispersion):
+            raise TypeError("this is one table; take a column, as in table.estimate['name']")
+        parts: dict[str, Any] = {
+            part: {name: _plain(values[index]) for name, values in getattr(self, part).items()}
+            for part in _BY_EFFECT
+        }
+        return dataclasses.replace(self, **parts, dispersion=_plain(self.dispersion[index]))
+
+    def __len__(self) -> int:
+        if not np.ndim(self.dispersion):
+            raise TypeError("this is one table, and only a batch of them has a length")
+        return len(self.dispersion)
+
+    def __iter__(self) -> Iterator["EffectTable"]:
+        return (self[index] for index in range(len(self)))
+
+    def __bool__(self) -> bool:
+        return True
 
     def __repr__(self) -> str:
-        header = [
-            "",
-            "estimate",
-            "std. error",
-            f"{100 * self.level:g}% from",
-            "to",
-            "rate ratio",
-            "p",
-        ]
+        if shape := np.shape(self.dispersion):
+            names = ", ".join(map(printable, self.estimate))
+            return f"EffectTable(batch of shape {shape}: {names})"
+        return "\n".join([*self._rows(), *self._notes(), *self.warnings])
+
+    def _rows(self) -> list[str]:
+        has_df = bool(np.isfinite(list(self.df.values())).any())
+        interval = f"{100 * self.level:g}% from", "to"
+        rows = [["", "estimate", "std. error", *interval, "rate ratio", *["df"] * has_df, "p"]]
         parts = self.estimate, self.standard_error, self.lower, self.upper, self.rate_ratio
-        rows = [header]
         for name, p in self.p_value.items():
+            df = [f"{self.df[name]:.0f}"] if has_df else []
             figures = [_figure(part[name]) for part in parts]
-            rows.append([printable(name), *figures, "<0.001" if p < 0.001 else f"{p:.3f}"])
+            rows.append([printable(name), *figures, *df, p_value_text(p)])
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        return "\n".join(
+        return [
             row[0].ljust(widths[0])
             + "".join(cell.rjust(n + 3) for cell, n in zip(row[1:], widths[1:], strict=True))
             for row in rows
-        )
+        ]
+
+    def _notes(self) -> list[str]:
+        baselines = ", ".join(f"{factor} = {level}" for factor, level in self.baselines.items())
+        notes = {
+            f"Baseline{'s' * (len(self.baselines) > 1)}": baselines,
+            "Dropped, as aliased with the terms before them": ", ".join(self.aliased),
+        }
+        return [f"{heading}: {printable(text)}" for heading, text in notes.items() if text]
 
 
-def effect_table(outcome: Outcome, level: float) -> EffectTable:
+def errors_of(outcome: Outcome, is_law_named: bool) -> EffectErrors:
+    """Those of one concrete fit that worked."""
+    return effect_errors(*_on_host(outcome), is_law_named)
+
+
+def effect_table(
+    outcome: Outcome, error: Any, df: Any, dispersion: Any, level: float
+) -> EffectTable:
+    """The table of one fit or of a batch."""
+    from scipy import special
+
     require_level(level)
+    mean, estimate = outcome.problem.family.mean, np.asarray(outcome.effects, float)
+    error = np.asarray(error, float)
+    with np.errstate(all="ignore"):
+        half, tails = special.stdtrit(df, (1 + level) / 2) * error, -abs(estimate / error)
+        p = 2 * np.where(np.isinf(df), special.ndtr(tails), special.stdtr(df, tails))
+        parts = estimate, error, estimate - half, estimate + half, np.exp(estimate), p, df
+    named: dict[str, Any] = {
+        part: {name: _plain(values[..., i]) for i, name in enumerate(mean.names)}
+        for part, values in zip(_BY_EFFECT, parts, strict=True)
+    }
+    if isinstance(mean, Regression):
+        named |= {"baselines": dict(mean.baselines), "aliased": mean.aliased}
+    return EffectTable(**named, level=level, dispersion=_plain(dispersion))
+
+
+def table_of_batch(outcome: Outcome, is_law_named: bool, level: float) -> EffectTable:
+    """With NaN where a fit failed."""
+    outcome, acvf = _on_host(outcome)
+    error, df = np.full((2, *outcome.effects.shape), np.nan)
+    dispersion = np.full(outcome.status.shape, np.nan)
+    leaves, structure = jax.tree.flatten((outcome, acvf))
+    for index in map(tuple, np.argwhere(succeeded(outcome.status))):
+        one, table = jax.tree.unflatten(structure, [leaf[index] for leaf in leaves])
+        error[index], df[index], dispersion[index], *_ = effect_errors(one, table, is_law_named)
+    return effect_table(outcome, error, df, dispersion, level)
+
+
+@standard_promotion
+def _on_host(outcome: Outcome) -> tuple[Outcome, np.ndarray]:
     mean = outcome.problem.family.mean
     if isinstance(mean, Regression) and mean.columns is None:
         raise ValueError("a refit keeps no covariates; use the errors of its bootstrap")
-    estimate = np.asarray(outcome.effects, float)
-    if isinstance(outcome, SampledOutcome):
-        errors = np.asarray(outcome.evidence.standard_error.effects, float)
-    else:
-        transform = np.asarray(mean.transform, float) if isinstance(mean, Regression) else np.eye(1)
-        covariance = transform @ np.asarray(_sandwich(outcome), float) @ transform.T
-        errors = np.sqrt(np.diagonal(covariance))
-    z = statistics.NormalDist().inv_cdf((1 + level) / 2)
-    with np.errstate(all="ignore"):
-        p = [math.erfc(abs(score) / math.sqrt(2)) for score in estimate / errors]
-        parts = estimate, errors, estimate - z * errors, estimate + z * errors, np.exp(estimate), p
-    named = [dict(zip(mean.names, map(float, part), strict=True)) for part in parts]
-    return EffectTable(*named, level)  # type: ignore[arg-type, call-arg]
-
-
-def extrapolation_remarks(outcome: Outcome) -> list[Remark]:
-    """Whether a hidden cell's mean sets the field's level far above the observed cells'."""
-    if not isinstance(outcome.model, Thinned) or outcome.observed is None:
-        return []
-    keep = np.asarray(outcome.model.keep)
-    if not keep.max(where=np.asarray(outcome.observed).any(axis=0), initial=0) < 1 / _FAR_ABOVE:
-        return []
-    row, column = np.unravel_index(keep.argmax(), keep.shape)
-    text = (
-        f"The mean of the missing cell in row {row + 1}, column {column + 1} is over {_FAR_ABOVE} "
-        "times that of any observed cell, which limits the dependence that the model can have. "
-        "Check its covariates, or leave it out with an exposure of NaN."
-    )
-    return [Remark(text)]
+    with concretely():
+        return jax.tree.map(np.asarray, (outcome, _acvf(outcome.field)))
 
 
 @jit
 @any_sharding
-def _sandwich(outcome: Outcome) -> Array:
-    """``A⁻¹ B A⁻¹`` with ``A = Zᵀ diag(λ) Z`` and ``B = Zᵀ Cov(X) Z``, over the observed cells."""
-    assert outcome.shape is not None
-    mean, shape = outcome.problem.family.mean, outcome.shape[1:]
-    columns = mean.columns if isinstance(mean, Regression) else jnp.ones((1, *shape))
-    covariance = Covariance.of(outcome.model, shape)
-
-    def of_grid(observed: Array) -> tuple[Array, Array]:
-        seen = columns * observed[None]
-        flat, spread = (x.reshape(len(x), -1) for x in (seen, jax.vmap(covariance.times)(seen)))
-        return times(flat * covariance.mean.reshape(1, -1), flat.T), times(flat, spread.T)
-
-    masks = Grid(jnp.zeros(outcome.shape), outcome.observed).mask
-    information, filling = (x.sum(axis=0) for x in jax.lax.map(of_grid, masks))
-    bread = generalised_inverse(information)[0]
-    return times(times(bread, filling), bread)
+def _acvf(field: INMA) -> jax.Array:
+    return over_axes(inma_acvf_table, len(field.batch_shape))(field)
 
 
-def printable(name: str) -> str:
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in name)
+def _plain(values: Any) -> Any:
+    return values if np.ndim(values) else float(values)
 
 
 def _figure(value: float) -> str:

@@ -76,6 +76,8 @@ class Problem(Node):
             moments=moments,
             acf=inma_acf(stationary_part(whole), moments.lag_array),
             observed=None if grid is None else grid.observed,
+            counts=None if grid is None or sample.mean is None else grid.values,
+            known=None if sample.mean is None else sample.mean.known,
             shape=None if grid is None else grid.values.shape,
         )
         if found.evidence is None:
@@ -100,6 +102,10 @@ class Outcome(Node):
     acf: Array
     """The model's, at the lags of `moments`."""
     observed: Array | None
+    counts: Array | None
+    """The data of a regression, whose residuals the errors of its effects rest on."""
+    known: Array | None
+    """In a regression, 1 where a cell has a mean."""
     shape: tuple[int, int, int] | None
     """Pooled grids, rows and columns; None for an approximation."""
 

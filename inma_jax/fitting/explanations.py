@@ -15,6 +15,7 @@ from inma_jax.fitting.advice import (
     use_coupling,
     use_law,
 )
+from inma_jax.fitting.effect_errors import observed_cells
 from inma_jax.fitting.estimation import Outcome, SampledOutcome
 from inma_jax.fitting.family.free_window import coefficient_name
 from inma_jax.fitting.family.smooth_window import DecayingWindow
@@ -30,6 +31,7 @@ from inma_jax.model.innovations.zero_inflated import ZeroInflatedPoisson
 from inma_jax.theory.moments import inma_mean, inma_variance
 
 _FEWEST_INFORMATIVE_CELLS, _SPARSE_SHARE = 30, 0.1
+_NOISE_SCORE = 3
 _AXES = ("down", "across")
 
 
@@ -112,8 +114,8 @@ def _bad_data(outcome: Outcome) -> Remark:
     if not np.isfinite(moments.mean) and isinstance(outcome.model, Thinned):
         return Remark(
             "The observed cells are constant or not counts, or they leave an effect open: a "
-            "covariate is missing, constant or collinear there, or a group has only zeros. A rate "
-            "ratio beyond about 10,000 needs double precision, as with JAX_ENABLE_X64=1."
+            "covariate is missing, constant or collinear there, a group has only zeros, or one "
+            "cell's covariate is so far from the rest that it decides the effect alone."
         )
     if not np.isfinite(moments.mean):
         return Remark(
@@ -201,7 +203,7 @@ def _correlations(outcome: Outcome) -> list[Remark]:
     text = f"At lag {(k, l)} the {source} for {asked:z.3f}, and it gives {outcome.acf[worst]:z.3f}."
     bounded = np.isfinite(window.thinning.capacity())
     turn = other_corner(model) if k * l and asked < 0 and not bounded else ()
-    if abs(gaps[worst]) < 2 / np.sqrt(moments.cells):
+    if abs(gaps[worst]) < 2 / np.sqrt(_effective_cells(outcome)):
         return [*said, Remark(f"{text} That gap is within sampling noise.", turn)]
     if bounded:
         text += (
@@ -218,6 +220,16 @@ def _correlations(outcome: Outcome) -> list[Remark]:
     return [*said, Remark(f"{text} No model of this order gives them all.", larger)]
 
 
+def _effective_cells(outcome: Outcome) -> float:
+    """How many cells of the field itself the data are worth, since thinning hides it in noise."""
+    if not isinstance(outcome.model, Thinned) or outcome.counts is None:
+        return float(outcome.moments.cells)
+    keep, moments = np.asarray(outcome.model.keep, float), outcome.moments
+    excess = max(float(moments.variance / moments.mean) - 1, 0)
+    shares = keep * (1 + excess) / (1 + excess * keep)
+    return max(float(np.sum(shares**2 * observed_cells(outcome))) - len(outcome.effects), 1)
+
+
 def _moments(outcome: Outcome) -> Remark:
     law, moments = outcome.problem.family.law, outcome.moments
     ratio, name = float(moments.variance / moments.mean), law.kind.__name__
@@ -225,12 +237,17 @@ def _moments(outcome: Outcome) -> Remark:
         return Remark(f"With the fixed values, {name} innovations cannot give the mean.")
     about = " about their means" * isinstance(outcome.model, Thinned)
     reached = float(inma_variance(outcome.field) / inma_mean(outcome.field))
+    if abs(ratio - 1) < _NOISE_SCORE * np.sqrt(2 / _effective_cells(outcome)):
+        bound = "its Poisson limit" if abs(reached - 1) < 0.01 else "a bound"
+        text = (
+            f"The counts vary{about} as Poisson counts do, within sampling noise, so the "
+            f"{name} law is held at {bound}."
+        )
+        return Remark(text, (use_law(Poisson),))
     text = (
         f"The counts are {'under' if ratio < 1 else 'over'}dispersed{about}, with a "
         f"variance-to-mean ratio of {ratio:.3g}, which {name} innovations cannot match here: the "
         f"model's is {reached:.3g}."
     )
     other = Binomial if ratio < 1 else NegativeBinomial
-    if abs(ratio - 1) < 2 * np.sqrt(2 / moments.cells):
-        return Remark(f"{text} The ratio is within sampling noise of 1.", (use_law(Poisson),))
     return Remark(text, (use_law(other),) * (law.kind is not other))

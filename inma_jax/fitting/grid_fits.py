@@ -27,7 +27,7 @@ from inma_jax.fitting.family.smooth_window import DecayingWindow
 from inma_jax.fitting.likelihood_remarks import likelier_origin
 from inma_jax.fitting.optimise.controls import Controls, as_controls
 from inma_jax.fitting.optimise.criterion import Criterion
-from inma_jax.fitting.results import Fit, after_trying, outcome_of, warn_if_doubtful
+from inma_jax.fitting.results import Fit, after_trying, outcome_of, warn_if_doubtful, with_named_law
 from inma_jax.fitting.shortlists import suited_corner
 from inma_jax.fitting.status import Status, succeeded
 from inma_jax.model.couplings import Coupling, Independence
@@ -46,7 +46,15 @@ class _Unnamed(str):
     """A default that can be told from the same word given by the caller."""
 
 
+class _UnnamedLaw:
+    """The same for the law."""
+
+    def __repr__(self) -> str:
+        return "Poisson"
+
+
 _DEFAULT_METHOD = _Unnamed("yule_walker")
+_DEFAULT_LAW: Any = _UnnamedLaw()
 
 
 @standard_promotion
@@ -55,7 +63,7 @@ def fit(
     order: tuple[int, int] = (1, 1),
     *,
     method: str | None = _DEFAULT_METHOD,
-    innovations: type[Innovations] | Innovations = Poisson,
+    innovations: type[Innovations] | Innovations | None = _DEFAULT_LAW,
     thinning: Coupling = Independence(),
     origin: tuple[int, int] | Literal["auto"] = (0, 0),
     optimizer: optax.GradientTransformation | None = None,
@@ -81,7 +89,8 @@ def fit(
         order: the window's shape less one. ``(0, 0)`` is the i.i.d. model.
         method: "yule_walker", "whittle", "gaussian", "pairwise" or "likelihood". With a
             `window` the default is "gaussian" up to 450 cells, and "whittle" beyond.
-        innovations: a law's class, to estimate its parameters, or one law, to hold them.
+        innovations: a law's class, to estimate its parameters, or one law, to hold them. With
+            none named the model is Poisson, but `Fit.effect_table` allows for the dispersion.
         thinning: the coupling. Under `Spread` the coefficients sum to 1 instead.
         origin: the cell's own position in the window, or "auto" for the corner that faces the
             diagonal with the larger correlation. "likelihood" then takes the likelier end.
@@ -110,6 +119,8 @@ def fit(
     if picks_corner:
         origin = (0, 0) if window else suited_corner(grids, as_pair("order", order))
     mean = make_mean(grids, covariates, exposure, trend)
+    is_law_named = innovations is not None and innovations is not _DEFAULT_LAW
+    innovations = innovations if is_law_named else Poisson
     if method is None or method is _DEFAULT_METHOD:
         method = _DEFAULT_METHOD if window is None else best_method(grids)
     if isinstance(thinning, Coupling):
@@ -134,6 +145,7 @@ def fit(
         result = second if succeeded(int(second.status)) else result
     if single and int(result.status) == Status.BAD_DATA:
         refuse_failed_mean(mean, grids)
+    result = with_named_law(result, is_law_named or bool(family.law.held))
     return warn_if_doubtful(after_trying(result, Tried(corners=picks_corner)))
 
 
@@ -195,6 +207,11 @@ def make_problem(
             f"of at least {window.shape}" + f"; a series takes order {series}" * (1 in shape)
         )
     estimator = kind.for_data(grids, family, max_count)
+    if not family.mean.has_constant and (estimator.is_sampled or not family.law.matches_mean):
+        raise ValueError(
+            "the likelihood and a held mean both move the level of the field, which this formula "
+            "cannot: it has no intercept. Leave out the 0 +"
+        )
     return Problem.unchecked(family=family, estimator=estimator, controls=controls)
 
 

@@ -12,18 +12,32 @@ from jax import Array
 from inma_jax._core.caution import warn
 from inma_jax._core.checks import is_traced
 from inma_jax._core.compilation import jit
+from inma_jax._core.contexts import concretely
 from inma_jax._core.node import show
 from inma_jax.fitting.advice import Remark, Tried, sentences
-from inma_jax.fitting.effects import EffectTable, effect_table, extrapolation_remarks
+from inma_jax.fitting.effect_errors import EffectErrors
+from inma_jax.fitting.effects import EffectTable, effect_table, errors_of, table_of_batch
 from inma_jax.fitting.estimation import Outcome, SampledOutcome
 from inma_jax.fitting.evidence import Errors, Evidence, LogRatio, normal_limits
 from inma_jax.fitting.explanations import conventions, doubts, explain, reach_remarks
 from inma_jax.fitting.family.free_window import named_coefficients
 from inma_jax.fitting.likelihood_remarks import half_turn_remarks, likelier_origin, runner_up
+from inma_jax.fitting.mean_remarks import (
+    compared_effects,
+    extrapolation_remarks,
+    is_overdispersed,
+    narrow_remarks,
+    trend_remarks,
+)
 from inma_jax.fitting.parameters import Parameters
 from inma_jax.fitting.rivals import Rivals, find_rivals
 from inma_jax.fitting.status import FitWarning, Status, succeeded
 from inma_jax.model.fields import INMA, Thinned
+
+Coordinates = tuple[tuple[float, float], tuple[float, float]]
+"""The coordinate of the first row and the step between rows, and the same for the columns."""
+
+FROM_ONE: Coordinates = ((1.0, 1.0), (1.0, 1.0))
 
 
 @jax.tree_util.register_dataclass
@@ -41,6 +55,8 @@ class Fit:
     """How many steps the optimiser took."""
     _rest: Outcome
     _tried: Tried = dataclasses.field(default=Tried(), metadata={"static": True})
+    _is_law_named: bool = dataclasses.field(default=True, metadata={"static": True})
+    _coordinates: Coordinates = dataclasses.field(default=FROM_ONE, metadata={"static": True})
 
     @property
     def message(self) -> str:
@@ -68,11 +84,22 @@ class Fit:
     def effect_table(self, level: float = 0.95) -> EffectTable:
         """The effects with their standard errors, intervals and rate ratios, ready to print.
 
-        The errors come from the fitted covariance of the cells, so they allow for dependence
-        and dispersion. For independent Poisson cells they are those of a GLM. The method
-        "likelihood" takes them from its observed information.
+        The errors allow for the fitted dependence. With no law named they allow for the
+        dispersion that the data show, as quasi-Poisson's do; a named law gives its own. Where
+        the dispersion is estimated, the quantiles are Student's. It warns if the intervals are
+        too narrow. A batch of fits gives a batch of tables.
         """
-        return effect_table(require_fitted(self, "effect_table"), level)
+        if is_traced(self):
+            raise ValueError(
+                "effect_table cannot be traced; call it on the whole batch of fits, outside jit "
+                "and vmap"
+            )
+        if np.ndim(self.status) and self._rest.shape is not None:
+            return table_of_batch(outcome_of(self), self._is_law_named, level)
+        table = quiet_table(self, level)
+        for text in table.warnings:
+            warn(text, FitWarning)
+        return table
 
     @property
     def standard_error(self) -> Parameters | None:
@@ -122,6 +149,10 @@ class Fit:
     def _rivals(self) -> Rivals | None:
         return _rivals_in(outcome_of(self))
 
+    @functools.cached_property
+    def _errors(self) -> EffectErrors:
+        return errors_of(outcome_of(self), self._is_law_named)
+
     def __repr__(self) -> str:
         if not isinstance(self.status, Array | np.ndarray | np.generic) or is_traced(self):
             return f"Fit(model={self.model!r}, status={self.status!r})"
@@ -140,7 +171,7 @@ class Fit:
                 for doubt in [
                     *doubts_about(self),
                     *(r.text for r in reach_remarks(outcome_of(self))),
-                    *(r.text for r in extrapolation_remarks(outcome_of(self))),
+                    *(r.text for r in cautions_about(self)),
                 ]
             )
             + ")"
@@ -155,15 +186,16 @@ def named_effects(outcome: Outcome, effects: Array) -> dict[str, Array]:
 
 @jit
 def _cell_means(outcome: Outcome) -> Array:
-    field, mean = outcome.field, outcome.problem.family.mean
+    field = outcome.field
     level = field.innovations.mean * field.beta.sum(axis=(-2, -1))
     if outcome.shape is None:
         return level
     if not isinstance(outcome.model, Thinned):
         return jnp.broadcast_to(level[..., None, None], (*level.shape, *outcome.shape[1:]))
-    known = getattr(mean, "known", None)
     means = level[..., None, None] * outcome.model.keep
-    return means if known is None else jnp.where(known > 0, means, jnp.nan)
+    if outcome.model.added is not None:
+        means += outcome.model.added.mean
+    return means if outcome.known is None else jnp.where(outcome.known > 0, means, jnp.nan)
 
 
 def as_fit(outcome: Outcome) -> Fit:
@@ -183,6 +215,46 @@ def tried_by(fit: Fit) -> Tried:
 
 def after_trying(fit: Fit, tried: Tried) -> Fit:
     return dataclasses.replace(fit, _tried=tried)
+
+
+def with_named_law(fit: Fit, is_named: bool) -> Fit:
+    return dataclasses.replace(fit, _is_law_named=is_named)
+
+
+def on_coordinates(fit: Fit, coordinates: Coordinates) -> Fit:
+    return dataclasses.replace(fit, _coordinates=coordinates)
+
+
+def coordinates_of(fit: Fit) -> Coordinates:
+    return fit._coordinates
+
+
+def quiet_table(fit: Fit, level: float = 0.95) -> EffectTable:
+    """One fit's table, which holds its warnings and does not raise them."""
+    outcome = require_fitted(fit, "effect_table")
+    said = sentences(narrow_remarks(outcome, fit._errors, fit._is_law_named), fit._tried)
+    return dataclasses.replace(effect_table(outcome, *fit._errors[:3], level), warnings=tuple(said))
+
+
+def unmodelled_variance(fit: Fit) -> float | None:
+    """The variance of a regression's counts over its model's, where that is clearly above 1."""
+    family = fit._rest.problem.family
+    if fit._rest.counts is None or (family.law.matches_variance and family.law.is_unbounded):
+        return None
+    return float(fit._errors.variance_excess.ratio) if is_overdispersed(fit._errors) else None
+
+
+def cautions_about(fit: Fit) -> list[Remark]:
+    """What is amiss with the means or the effects' errors of one regression."""
+    outcome = outcome_of(fit)
+    if outcome.counts is None or not succeeded(int(outcome.status)):
+        return []
+    with concretely():
+        means = np.asarray(fit.mean, float)
+    said = [*trend_remarks(outcome, means), *extrapolation_remarks(outcome, means)]
+    if compared_effects(outcome).any():
+        said += narrow_remarks(outcome, fit._errors, fit._is_law_named)
+    return said
 
 
 def rivals_of(fit: Fit) -> Rivals | None:
@@ -214,7 +286,7 @@ def remarks_on(fit: Fit) -> list[Remark]:
     return [
         *explain(outcome),
         *reach_remarks(outcome),
-        *extrapolation_remarks(outcome),
+        *cautions_about(fit),
         *map(Remark, [*doubts_about(fit), *conventions(outcome)]),
         *half_turn_remarks(outcome),
     ]
@@ -230,7 +302,7 @@ def warn_if_doubtful(fit: Fit) -> Fit:
     if (
         status != Status.CONVERGED
         or (of_data and doubts_about(fit))
-        or extrapolation_remarks(outcome)
+        or cautions_about(fit)
         or likelier_origin(outcome)
     ):
         warn(f"{status.name}: {fit.message}", FitWarning)

@@ -1,6 +1,6 @@
 """What an estimator knows of the data."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,8 +12,9 @@ from inma_jax.data.sample_moments import centre, lag_sums, lagged_products, pair
 
 Lags = tuple[tuple[int, int], ...]
 
-_LEAST_KEEP = 1e-12
+_LEAST_MEAN = 0.1
 _LEAST_DISPERSION = 0.01
+_REWEIGHTINGS = 3
 
 
 class Moments(Node):
@@ -40,21 +41,38 @@ class Moments(Node):
         return self.cells * occupied.clip(max=self.variance)
 
 
+class ResidualMoments(Moments):
+    """Those of the field behind cells whose means vary."""
+
+    occupied: Array
+    """How many cells hold a count above 0."""
+
+    @property
+    def informative_cells(self) -> Array:
+        return self.occupied
+
+
 class FittedMean(NamedTuple):
-    """Cell a has mean ``level · keep[a]``."""
+    """Cell a has mean ``level · ratio[a]``. Up to the level, that is a thinning of the field."""
 
     effects: Array
     level: Array
-    keep: Array
+    ratio: Array
     columns: Array
     """The directions in which the log of the mean was free, as grids."""
+    known: Array
+    """1 where a cell has a mean, and else 0."""
+
+    @property
+    def keep(self) -> Array:
+        return jnp.where(self.ratio > 1, 1, self.ratio)
 
 
 class Sample(NamedTuple):
     """Data, and the moments of the stationary field Y behind them.
 
-    With weights ``w = √keep``, the residuals ``(x - mean) / w`` of two cells have covariance
-    ``w[a] w[b] Cov(Y[a], Y[b])``, and a cell has ``(1 - w²) · level`` more with itself.
+    With weights ``w = keep / √ratio``, the residuals ``(x - mean) / √ratio`` of two cells have
+    covariance ``w[a] w[b] Cov(Y[a], Y[b])``. One cell has ``keep · Var Y + (1 - keep) · level``.
     """
 
     moments: Moments
@@ -63,32 +81,54 @@ class Sample(NamedTuple):
     mean: FittedMean | None = None
     """None where all cells have one mean, and every weight is 1."""
 
-    def weights(self) -> Array:
-        """0 where a cell is missing."""
+    def used(self) -> Array:
+        """The cells whose residuals enter the second moments."""
         assert self.grid is not None
         if self.mean is None:
-            return self.grid.mask.astype(float)
-        return self.grid.mask * jnp.sqrt(jnp.maximum(self.mean.keep, _LEAST_KEEP))[None]
+            return self.grid.mask
+        return has_usable_residual(self.mean.level * self.mean.ratio, self.grid.mask)
+
+    def keep(self) -> Array:
+        """0 where a cell is not used, like the next two."""
+        return self.used() * (1.0 if self.mean is None else self.mean.keep[None])
+
+    def weights(self) -> Array:
+        return self.keep() / self.scales()
 
     def residuals(self) -> Array:
         assert self.grid is not None
         if self.mean is None:
             return centre(self.grid, counts=True)[2]
-        gaps = self.grid.values.astype(float) - self.mean.level * self.mean.keep[None]
-        return jnp.where(self.grid.mask, gaps / jnp.where(self.grid.mask, self.weights(), 1), 0)
+        gaps = self.grid.values.astype(float) - self.mean.level * self.mean.ratio[None]
+        return jnp.where(self.used(), gaps / self.scales(), 0)
+
+    def scales(self) -> Array:
+        """``√ratio``, and 1 where a cell is not used."""
+        ratio = 1.0 if self.mean is None else self.mean.ratio[None]
+        return jnp.sqrt(jnp.where(self.used(), ratio, 1))
 
     def pairs(self, lags: np.ndarray) -> Array:
-        """``Σ w[a] w[b]`` over the pairs at each of the lags ``(n, 2)``."""
+        """The factor on Y's covariance in the residuals' products, at each lag ``(n, 2)``."""
         assert self.grid is not None
         if self.mean is None:
             return pair_counts(self.grid, lags)
-        return lagged_products(self.weights(), lags)
+        return jnp.where(lags.any(axis=1), lagged_products(self.weights(), lags), self.keep().sum())
 
     def own_variance(self) -> Array:
-        """``Σ (1 - w²) · level`` over the observed cells."""
+        """``Σ (1 - keep) · level`` over the cells that are used."""
         if self.mean is None:
             return jnp.zeros_like(self.moments.mean)
-        return (self.moments.cells - jnp.sum(self.weights() ** 2)) * self.mean.level
+        return jnp.sum(self.used() - self.keep()) * self.mean.level
+
+
+def has_usable_residual(means: Any, observed: Any) -> Any:
+    """The observed cells, but for those whose mean is next to 0 and far below the average.
+
+    Such a cell says nothing of the dispersion, and one stray count in it would swamp all the
+    others' Pearson residuals. The arrays are NumPy's or JAX's.
+    """
+    average = (means[None] * observed).sum() / observed.sum().clip(min=1)
+    return observed & (means > _LEAST_MEAN * average.clip(max=1))[None]
 
 
 def as_lag_tuples(lags: np.ndarray) -> Lags:
@@ -120,23 +160,33 @@ def sample_of(grid: Grid, lags: np.ndarray) -> Sample:
 
 def sample_about(mean: FittedMean, solved: Array, grid: Grid, lags: np.ndarray) -> Sample:
     """As `sample_of`, from the residuals about a mean that varies."""
-    cells, level, deviations = centre(grid, counts=True)
-    usable = solved & ~jnp.isnan(level) & jnp.any(deviations != 0)
-    bare = Sample(Moments.unchecked(cells=cells), grid, mean)
-    residuals, pairs = bare.residuals(), bare.pairs(lags)
+    observed, level, deviations = centre(grid, counts=True)
+    bare = Sample(Moments.unchecked(), grid, mean)
+    residuals, keep, cells = bare.residuals(), bare.keep(), bare.used().sum(dtype=float)
     # Each effect takes up the variance of one cell.
     effects = jnp.any(mean.columns != 0, axis=(1, 2)).sum(dtype=cells.dtype)
-    freedom, usable = jnp.maximum(cells - effects, 1), usable & (cells >= 2 * effects)
-    squares = jnp.sum(residuals**2) * cells / freedom - bare.own_variance()
-    total = jnp.where(usable, jnp.sum(bare.weights() ** 2), 1)
-    variance = jnp.maximum(squares / total, _LEAST_DISPERSION * mean.level)
-    acf = lagged_products(residuals, lags) / (jnp.where(pairs > 0, pairs, 1) * variance)
-    moments = Moments.unchecked(
+    usable = solved & ~jnp.isnan(level) & jnp.any(deviations != 0) & (observed > effects)
+    squares = residuals**2 * cells / jnp.maximum(cells - effects, 1) - (1 - keep) * mean.level
+    excess = jnp.zeros_like(mean.level)
+    for _ in range(_REWEIGHTINGS):
+        # A low cell shows little of the field beneath its Poisson noise, so it counts for less.
+        weights = keep / (1 + excess * keep)
+        total = jnp.where(usable, jnp.sum(weights * keep), 1)
+        variance = jnp.maximum(jnp.sum(weights * squares) / total, _LEAST_DISPERSION * mean.level)
+        excess = jnp.maximum(variance / mean.level - 1, 0)
+    roots = jnp.sqrt(jnp.where(weights > 0, weights * (1 + excess), 1))
+    pairs = lagged_products(roots * bare.weights(), lags)
+    acf = lagged_products(roots * residuals, lags) / (jnp.where(pairs > 0, pairs, 1) * variance)
+    acf = acf.clip(-1, 1)  # Where the last thinning explains nearly all the variance.
+    # Observed pairs that are too low to be used show no correlation.
+    has_pairs = pair_counts(grid, lags) > 0
+    moments = ResidualMoments.unchecked(
         mean=jnp.where(usable, mean.level, jnp.nan),
         variance=jnp.where(usable, variance, jnp.nan),
-        acf=jnp.where(usable & (pairs > 0), acf, jnp.nan),
+        acf=jnp.where(usable & has_pairs, acf, jnp.nan),
         cells=cells,
         lags=as_lag_tuples(lags),
+        occupied=jnp.sum(grid.values > 0, dtype=float),
     )
     return bare._replace(moments=moments)
 

@@ -18,9 +18,9 @@ from inma_jax.model.fields import Model, Thinned, check_model
 FORMAT = "inma-jax-model"
 _VERSIONS = {"INMA": 1, "INAR": 1, "Thinned": 2}
 """A file has the first version that knew its kind of model, so that older releases read it."""
-VERSION = max(_VERSIONS.values())
+VERSION = _WITH_ADDED_COUNTS = 3
 _MAX_CELLS = 10_000_000
-_MAX_BYTES = 30 * _MAX_CELLS  # A double and its comma take up to 25.
+_MAX_BYTES = 40 * _MAX_CELLS  # A double takes up to 25 with its comma, and an added 0 takes 10.
 
 
 def save_model(model: Any, path: Any) -> None:
@@ -67,7 +67,8 @@ def model_record(source: Any) -> dict[str, Any]:
     """What `save_model` writes, as plain lists and numbers."""
     model = _savable(source)
     description, kind = describe(model), type(model).__name__
-    return {"format": FORMAT, "version": _VERSIONS[kind], "model": kind} | description
+    version = _WITH_ADDED_COUNTS if "added" in description else _VERSIONS[kind]
+    return {"format": FORMAT, "version": version, "model": kind} | description
 
 
 def _model_from_record(record: Any) -> Model:
@@ -81,7 +82,8 @@ def _model_from_record(record: Any) -> Model:
             f"it has format version {version}, and this inma-jax reads up to {VERSION}; upgrade it"
         )
     kind = entries.as_choice("model", record.pop("model", None), KEYS)
-    return read_model(entries.as_table(record, KEYS[kind], []))[0]
+    optional = ["added"] * (kind == "Thinned" and version >= _WITH_ADDED_COUNTS)
+    return read_model(entries.as_table(record, KEYS[kind], optional))[0]
 
 
 def _line(key: str, value: Any) -> str:

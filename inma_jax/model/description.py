@@ -14,7 +14,8 @@ from jax import Array
 from inma_jax._core import entries
 from inma_jax._core.checks import as_pair
 from inma_jax.model.couplings import BUILT_IN_COUPLINGS
-from inma_jax.model.fields import INAR, INMA, Model, Thinned
+from inma_jax.model.fields import INAR, INMA, Model, Thinned, simplified
+from inma_jax.model.innovations.base import Innovations
 from inma_jax.model.innovations.registry import BUILT_IN_LAWS
 from inma_jax.model.windows import BUILT_IN_WINDOWS
 
@@ -30,10 +31,10 @@ def describe(model: Model) -> Description:
     """The full description. Each number has the fewest digits that give it back exactly."""
     _name_of(model, {"INMA": INMA, "INAR": INAR, "Thinned": Thinned}, "model")
     if isinstance(model, Thinned):
-        return describe(model.field) | {"keep": _shortest(model.keep)}
-    law = model.innovations
-    innovations = {"law": _name_of(law, BUILT_IN_LAWS, "law")}
-    innovations |= {name: _shortest(getattr(law, name)) for name in law.parameter_names()}
+        added = simplified(model).added
+        more = {} if added is None else {"added": _describe_law(added)}
+        return describe(model.field) | {"keep": _shortest(model.keep)} | more
+    innovations = _describe_law(model.innovations)
     if isinstance(model, INAR):
         alphas = {name: _shortest(getattr(model, name)) for name in ALPHAS}
         return {**alphas, "innovations": innovations}
@@ -46,6 +47,11 @@ def describe(model: Model) -> Description:
     }
 
 
+def _describe_law(law: Innovations) -> Description:
+    parameters = {name: _shortest(getattr(law, name)) for name in law.parameter_names()}
+    return {"law": _name_of(law, BUILT_IN_LAWS, "law"), **parameters}
+
+
 def read_model(given: Description, text_hint: str = "") -> tuple[Model, Description]:
     """One model, and its description with the defaults filled in and every number a float.
 
@@ -56,10 +62,13 @@ def read_model(given: Description, text_hint: str = "") -> tuple[Model, Descript
     def numbers(table: Description, *names: str) -> Description:
         return {name: entries.as_numbers(name, table[name], text_hint) for name in names}
 
-    with entries.inside("innovations"):
-        name = _law_name(given.get("innovations"))
-        parameters = numbers(given["innovations"], *BUILT_IN_LAWS[name].parameter_names())
-        law, innovations = BUILT_IN_LAWS[name](**parameters), {"law": name, **parameters}
+    def read_law(key: str) -> tuple[Innovations, Description]:
+        with entries.inside(key):
+            name = _law_name(given.get(key))
+            parameters = numbers(given[key], *BUILT_IN_LAWS[name].parameter_names())
+            return BUILT_IN_LAWS[name](**parameters), {"law": name, **parameters}
+
+    law, innovations = read_law("innovations")
     if law.batch_shape:
         raise ValueError(f"the innovations make a batch of shape {law.batch_shape}, not one model")
 
@@ -69,7 +78,7 @@ def read_model(given: Description, text_hint: str = "") -> tuple[Model, Descript
         alphas = numbers(entries.as_table(given, KEYS["INAR"], []), *ALPHAS)
         return INAR(**alphas, innovations=law), {**alphas, "innovations": innovations}
 
-    entries.as_table(given, [], [*KEYS["Thinned"], "window"])
+    entries.as_table(given, [], [*KEYS["Thinned"], "window", *["added"] * ("keep" in given)])
     if not given.keys() & {"beta", "window"}:
         raise ValueError("the key 'beta' is missing")
     if "window" in given:
@@ -85,7 +94,10 @@ def read_model(given: Description, text_hint: str = "") -> tuple[Model, Descript
     if "keep" not in given:
         return field, full
     full |= numbers(given, "keep")
-    return Thinned(field, full["keep"]), full
+    added = None
+    if "added" in given:
+        added, full["added"] = read_law("added")
+    return Thinned(field, full["keep"], added), full
 
 
 def _read_window(given: Description, text_hint: str) -> tuple[Array, tuple[int, int], Description]:

@@ -3,13 +3,16 @@
 from collections.abc import Iterable
 from typing import Any, overload
 
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from inma_jax._core.checks import Requirement, as_floats, as_pair, probability
-from inma_jax._core.node import Node
+from inma_jax._core.checks import Requirement, as_floats, as_pair, is_traced, probability
+from inma_jax._core.node import Node, show
 from inma_jax.model.couplings import Coupling, Independence
 from inma_jax.model.innovations.base import Innovations
+from inma_jax.model.innovations.negative_binomial import NegativeBinomial
+from inma_jax.model.innovations.poisson import Poisson
 
 
 class INMA(Node):
@@ -126,6 +129,9 @@ class Thinned(Node):
     Args:
         field: the stationary field Y.
         keep: a probability for each cell of the grid. A batch of fields needs its leading axes.
+        added: a `Poisson` or `NegativeBinomial` law whose parameters have the shape of `keep`.
+            Each cell gets one independent count from it as well, which lets a few cells have a
+            higher mean than Y.
 
     >>> model = inma.Thinned(inma.INMA([[1.0, 0.5]], inma.Poisson(2.0)), [[1.0, 0.5, 0.1]])
     >>> inma.mean(model).tolist()
@@ -134,8 +140,9 @@ class Thinned(Node):
 
     field: INMA
     keep: Array
+    added: Innovations | None
 
-    def __init__(self, field: INMA, keep: Any) -> None:
+    def __init__(self, field: INMA, keep: Any, added: Innovations | None = None) -> None:
         if not isinstance(field, INMA):
             raise ValueError(f"field must be an INMA model, not {type(field).__name__}")
         keep = as_floats("keep", keep)
@@ -145,7 +152,14 @@ class Thinned(Node):
                 f"keep must have shape ({leading}rows, columns), a probability for each cell, "
                 f"but has shape {keep.shape}"
             )
-        self.assign(field=field, keep=keep)
+        if added is not None and (
+            type(added) not in (Poisson, NegativeBinomial) or added.batch_shape != keep.shape
+        ):
+            raise ValueError(
+                "added must be a Poisson or NegativeBinomial law whose parameters have the shape "
+                f"of keep, {keep.shape}, not {added!r}"
+            )
+        self.assign(field=field, keep=keep, added=added)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -160,6 +174,16 @@ class Thinned(Node):
     def requirements(self) -> Iterable[Requirement]:
         yield from self.field.requirements()
         yield probability("keep", self.keep)
+        for requirement in () if self.added is None else self.added.requirements():
+            yield requirement._replace(name=f"added {requirement.name}")
+
+    def __eq__(self, other: object) -> bool:
+        return Node.__eq__(simplified(self), simplified(other))
+
+    def __repr__(self) -> str:
+        added = simplified(self).added
+        more = f", added={added!r}" * (added is not None)
+        return f"Thinned(field={self.field!r}, keep={show(self.keep)}{more})"
 
 
 Model = INMA | INAR | Thinned
@@ -171,6 +195,17 @@ def stationary_part(model: INMA | Thinned) -> INMA: ...
 def stationary_part(model: Model) -> INMA | INAR: ...
 def stationary_part(model: Model) -> INMA | INAR:
     return model.field if isinstance(model, Thinned) else model
+
+
+def simplified(model: Any) -> Any:
+    """`model` without added counts that are known to be 0, which spares the work on them."""
+    if not isinstance(model, Thinned) or not isinstance(model.added, Innovations):
+        return model
+    mean = model.added.mean
+    is_zero = isinstance(mean, Array | np.ndarray) and not (
+        is_traced(mean) or np.asarray(mean).any()
+    )
+    return model._replace(added=None) if is_zero else model
 
 
 def as_origin(origin: Any, order: tuple[int, int]) -> tuple[int, int]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from inma_jax._core.figures import COLOURS, new_figure
 from inma_jax.data.grids import as_grid
-from inma_jax.fitting.results import Fit
+from inma_jax.fitting.results import Coordinates, Fit
 from inma_jax.model.fields import Model
 
 if TYPE_CHECKING:
@@ -42,7 +42,6 @@ def diverging(values: np.ndarray, least: float) -> dict[str, Any]:
 
 def grid_image(ax: "Axes", values: np.ndarray, label: str, cmap: str, **style: Any) -> "Axes":
     from matplotlib import colormaps
-    from matplotlib.ticker import MaxNLocator
 
     # Square cells would shrink a long thin grid to a line.
     square = max(values.shape) <= 2.5 * min(values.shape)
@@ -52,9 +51,31 @@ def grid_image(ax: "Axes", values: np.ndarray, label: str, cmap: str, **style: A
     image = ax.imshow(values, colours, aspect="equal" if square else "auto", **style)
     ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.045, 1)), label=label)
     for axis in (ax.xaxis, ax.yaxis):
-        axis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
+        _set_ticks(axis, 7, whole=True)
     ax.set(xlabel="column", ylabel="row")
     return ax
+
+
+def put_on(ax: "Axes", coordinates: Coordinates) -> None:
+    """Label a picture of a grid with the rows' and the columns' own coordinates."""
+    image, (down, across) = ax.images[0], coordinates
+    (top, bottom), (left, right) = (
+        (first - step / 2, first + step * (cells - 0.5))
+        for (first, step), cells in zip(coordinates, image.get_size(), strict=True)
+    )
+    image.set_extent((left, right, bottom, top))
+    if ax.get_aspect() != "auto":
+        ax.set_aspect(abs(across[1] / down[1]))
+    for axis, (first, step) in zip((ax.yaxis, ax.xaxis), coordinates, strict=True):
+        whole = first.is_integer() and step.is_integer()
+        _set_ticks(axis, 7 if abs(first) < 1e3 else 3, whole)
+    ax.ticklabel_format(useOffset=False, style="plain")
+
+
+def _set_ticks(axis: Any, most: int, whole: bool) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    axis.set_major_locator(MaxNLocator(most, steps=[1, 2, 5, 10], integer=whole, min_n_ticks=1))
 
 
 def acf_points(ax: "Axes", lags: np.ndarray, sample: Any, model: Any, band: Any = None) -> "Axes":

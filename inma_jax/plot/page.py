@@ -7,27 +7,41 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from inma_jax._core.figures import PAGE, new_figure
+from inma_jax._core.text import printable
 from inma_jax.checking.diagnosis import Diagnosis
-from inma_jax.fitting.effects import printable
+from inma_jax.fitting.advice import sentences
 from inma_jax.fitting.family.smooth_window import DecayingWindow
-from inma_jax.fitting.results import Fit, doubts_about, outcome_of
+from inma_jax.fitting.results import (
+    Fit,
+    cautions_about,
+    coordinates_of,
+    doubts_about,
+    outcome_of,
+    quiet_table,
+    tried_by,
+)
 from inma_jax.fitting.status import Status
 from inma_jax.model.fields import Thinned, stationary_part
+from inma_jax.plot.drawing import put_on
 from inma_jax.plot.panels import acf_map, diagnostics, field, mean, residuals
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_LISTED_COEFFICIENTS, _MOST_LISTED_EFFECTS = 36, 12
-_LINE_INCHES = 0.17
+_MOST_LISTED_COEFFICIENTS = 36
+_LINE_INCHES, _ROOM_FOR_TEXT = 0.17, 1.7
 
 
 def report(
     x: Any, fit: Fit, diagnosis: Diagnosis, figure: "Figure | None" = None, *, title: str = ""
 ) -> "Figure":
-    """One page: the verdict, the model in words, the data, their ACF and the diagnostics."""
+    """One page: the verdict, the model in words, the data, their ACF and the diagnostics.
+
+    The maps are on the coordinates of the table that `fit_table` read, or else count from 1.
+    """
     figure = new_figure(PAGE, shown=True) if figure is None else figure
     summary = [diagnosis.verdict, *diagnosis.findings, *doubts_about(fit)]
+    summary += sentences(cautions_about(fit), tried_by(fit))
     return draw_report(figure, x, fit, diagnosis, title or "INMA fit", summary)
 
 
@@ -39,8 +53,10 @@ def draw_report(
     wrapped = [
         textwrap.wrap(line, int(13 * (width - 1)), subsequent_indent="    ") for line in lines
     ]
-    # The text takes the height that it needs, and the panels share the rest.
     inches = _LINE_INCHES * sum(map(len, wrapped))
+    # The page grows with a long text, so that the panels keep their room.
+    height += max(inches - _ROOM_FOR_TEXT, 0)
+    figure.set_size_inches(width, height)
     panel = max((height - inches) / (3 + varies) - 0.95, 0.5)
     layout = figure.add_gridspec(4 + varies, 2, height_ratios=[inches, *[panel] * (3 + varies)])
     top = figure.add_subplot(layout[0, :])
@@ -62,6 +78,8 @@ def draw_report(
     diagnostics(diagnosis, axes[-4:])
     if varies:
         axes[-2].set_title("Sample and model ACF of the residuals")
+    for ax in (axes[0], *axes[2 : 2 + 2 * varies], axes[-1]):
+        put_on(ax, coordinates_of(fit))
     figure.suptitle(title, fontsize="x-large", parse_math=False)
     return figure
 
@@ -85,11 +103,9 @@ def _model_in_words(fit: Fit) -> list[str]:
 
 
 def _effects_in_words(fit: Fit) -> str:
-    table = fit.effect_table()
-    effects = [
+    table = quiet_table(fit)
+    effects = ", ".join(
         f"{printable(name)} {value:.3g} ({table.standard_error[name]:.2g})"
         for name, value in table.estimate.items()
-    ]
-    listed, rest = effects[:_MOST_LISTED_EFFECTS], effects[_MOST_LISTED_EFFECTS:]
-    more = f", and {len(rest)} more" * bool(rest)
-    return f"Effects on the log of the mean (standard errors): {', '.join(listed)}{more}."
+    )
+    return f"Effects on the log of the mean (standard errors): {effects}."

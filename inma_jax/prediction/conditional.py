@@ -16,7 +16,7 @@ from inma_jax.data.grids import Grid, as_grid
 from inma_jax.fitting.results import Fit
 from inma_jax.fitting.status import FitWarning
 from inma_jax.model.couplings import Independence
-from inma_jax.model.fields import INMA, Thinned, stationary_part
+from inma_jax.model.fields import INMA, Thinned, simplified, stationary_part
 from inma_jax.prediction.sources import model_and_known
 from inma_jax.sampling.chain import rigid, starts
 from inma_jax.sampling.chain.blocks import Menu
@@ -24,7 +24,8 @@ from inma_jax.sampling.chain.cells import MOST_INDIVIDUALS, MOST_POSITIONS
 from inma_jax.sampling.chain.compiling import optimised
 from inma_jax.sampling.chain.draws import HIGHEST_R_HAT, counted, from_law, spaced_draws
 from inma_jax.sampling.chain.state import NEVER, Target, log_pmf_table
-from inma_jax.sampling.engine.words import seed_from
+from inma_jax.sampling.engine.thinned_field import added_counts, plus
+from inma_jax.sampling.engine.words import Cells, seed_from
 
 LARGEST_COUNT, MOST_CELLS, MOST_VALUES = 2000, 2**18, 2**28
 
@@ -58,7 +59,8 @@ def simulate_given(
 
     The draws come from Markov chains, spaced until they are nearly independent. It warns if
     they mix poorly, and raises a `ValueError` if the model cannot give the data. Traced input
-    that is out of range, or for which it finds no start, gives -1 in every cell.
+    that is out of range, or for which it finds no start, gives -1 in every cell. An observed
+    cell to which a `Thinned` model adds a count keeps its value, but the draws ignore it and warn.
 
     Args:
         model: a model with the `Independence` coupling and at most 49 coefficients, or a fit
@@ -74,12 +76,13 @@ def simulate_given(
     seed, replicates = seed_from(key), as_int("replicates", replicates, minimum=1)
     spacing = 0 if spacing is None else as_int("spacing", spacing, minimum=1)
     model, known = model_and_known(model, "simulate_given", "model")
-    grid = as_grid(x, counts=True)
+    model, grid = simplified(model), as_grid(x, counts=True)
     _check_sizes(model, grid, replicates, spacing)
     guesses = patterns = None
     if not is_traced((model, grid)):
         with concretely():
-            guesses, patterns = _checked_start(model, grid)
+            guesses, patterns = _checked_start(model, _conditioned(model, grid))
+            _warn_of_added_counts(model, grid)
     draw = _draw if is_traced((seed, model, known, grid)) else optimised(_draw, 0)
     draws = draw(replicates, seed, model, known, grid, np.int32(spacing), guesses, patterns)
     if not is_traced(draws):
@@ -117,6 +120,23 @@ def _check_sizes(model: INMA | Thinned, grid: Grid, replicates: int, spacing: in
         )
     if spacing > 2**20:
         raise ValueError(f"spacing must be at most {2**20:,}, but is {spacing:,}")
+
+
+def _conditioned(model: INMA | Thinned, grid: Grid) -> Grid:
+    """The cells that the chains explain: the observed ones with no added count."""
+    if not isinstance(model, Thinned) or model.added is None:
+        return grid
+    used = grid.mask & (model.added.mean == 0)
+    return Grid(jnp.where(used, grid.values, 0), used)
+
+
+def _warn_of_added_counts(model: INMA | Thinned, grid: Grid) -> None:
+    if ignored := int(np.sum(grid.mask) - np.sum(_conditioned(model, grid).mask)):
+        warn(
+            f"the draws do not condition on {ignored} observed cell{'s' * (ignored > 1)} with a "
+            "mean above the field's, whose counts are partly added ones",
+            FitWarning,
+        )
 
 
 def _target(model: INMA | Thinned, grid: Grid) -> tuple[Target, Array, Array]:
@@ -195,7 +215,7 @@ def _checked_start(model: INMA | Thinned, grid: Grid) -> tuple[Any, Any]:
 @any_sharding
 def _draw(replicates: int, *arguments: Any) -> ConditionalDraws:
     seed, model, known, grid, spacing, valid, patterns = vary_alike(lax.stop_gradient(arguments))
-    target, x, within = _target(model, grid)
+    target, x, within = _target(model, _conditioned(model, grid))
     chains = int(np.clip(_CELLS_IN_A_PASS // x.size // 16 * 16, _FEWEST_CHAINS, _MOST_CHAINS))
     if valid is None:
         start = starts.repaired(target, x, from_law(seed, target, _sites(target, chains)))
@@ -208,9 +228,13 @@ def _draw(replicates: int, *arguments: Any) -> ConditionalDraws:
     keep = model.keep[..., None].astype(jnp.float32) if isinstance(model, Thinned) else 1
     hidden = target._replace(keep=jnp.where(grid.mask[..., None], np.float32(0), keep))
     fields = lax.map(
-        lambda draw: x + counted(seed, hidden, *draw),
+        lambda draw: grid.values[..., None].astype(jnp.int32) + counted(seed, hidden, *draw),
         (run.draws, jnp.arange(each, dtype=jnp.int32)),
     )
+    if isinstance(model, Thinned) and model.added is not None:
+        box = Cells(seed, jnp.zeros(3, jnp.int32), (each * chains, x.shape[0], x.shape[1]))
+        added = jnp.where(grid.mask[None], 0, added_counts(model.added, box))
+        fields = plus(fields, jnp.moveaxis(added.reshape(each, chains, *box.shape[1:]), 1, -1))
     if known is not None:
         fields = jnp.where((known | grid.mask)[None, ..., None], fields, -1)
 

@@ -16,7 +16,7 @@ from inma_jax._core.contexts import any_sharding, standard_promotion, vary_alike
 from inma_jax.data.grids import Grid, as_grid
 from inma_jax.fitting.results import Fit
 from inma_jax.model.fields import INMA, Thinned
-from inma_jax.prediction.solvers import Solved, by_convolution, by_matrix
+from inma_jax.prediction.solvers import Solved, by_convolution, by_matrix, each_by_convolution
 from inma_jax.prediction.sources import model_and_known
 from inma_jax.theory.covariance import Covariance
 
@@ -78,6 +78,24 @@ def predict(model_or_fit: Fit | INMA | Thinned, x: Any, level: float = 0.95) -> 
     return _predict(hidden, model, known, grid, level)
 
 
+@jit
+@standard_promotion
+def leave_one_out(model: INMA | Thinned, grid: Grid, level: float) -> Prediction:
+    """Each cell of one complete grid, predicted from the others."""
+    x, covariance = grid.values.astype(float), Covariance.of(model, grid.values.shape)
+    informative = covariance.variance > 0
+    gaps = jnp.where(informative, x - covariance.mean, 0)
+    if x.size <= MOST_MATRIX_CELLS:
+        solved = by_matrix(covariance, gaps, informative, ~grid.mask, 1)
+    else:
+        solved = each_by_convolution(covariance, gaps, informative)
+    mean = jnp.where(
+        informative, jnp.maximum(x - solved.errors.reshape(x.shape), 0), covariance.mean
+    )
+    variance = jnp.where(informative, solved.error_variances.reshape(x.shape), 0)
+    return Prediction(mean, variance, *_limits(solved, x, covariance.mean, mean, variance, level))
+
+
 def _rounded_up(count: int) -> int:
     """To within an eighth, so that similar numbers of missing cells share a compilation."""
     return count + -count % max(2 ** count.bit_length() // 16, 64) or 1
@@ -126,7 +144,7 @@ def _one_grid(
 
 
 def _limits(
-    solved: Solved, x: Array, prior: Array, mean: Array, variance: Array, level: Array
+    solved: Solved, x: Array, prior: Array, mean: Array, variance: Array, level: Any
 ) -> tuple[Array, Array]:
     """Quantiles of the held-out errors, on a scale that grows with the local level as counts do."""
 

@@ -72,6 +72,14 @@ def by_convolution(
     return Solved(shift, variance, cells, *lax.map(local, cells, batch_size=_AT_ONCE))
 
 
+def each_by_convolution(covariance: Covariance, gaps: Array, observed: Array) -> Solved:
+    """The held-out errors of all the cells, each from 40 cells nearby, and nothing else."""
+    local = functools.partial(_given_neighbours, covariance, gaps, observed)
+    cells = jnp.arange(gaps.size, dtype=jnp.int32)
+    errors = lax.map(local, cells, batch_size=_AT_ONCE)
+    return Solved(0 * gaps, 0 * gaps, jnp.where(observed.ravel(), cells, -1), *errors)
+
+
 def _conjugate_gradients(covariance: Covariance, gaps: Array, observed: Array) -> Array:
     """``C₁₁⁻¹ gaps``, or NaN if the iteration does not converge."""
 

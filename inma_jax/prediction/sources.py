@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from inma_jax._core.checks import is_traced
+from inma_jax._core.compilation import jit
 from inma_jax.fitting.results import Fit, require_fitted
 from inma_jax.fitting.status import succeeded
 from inma_jax.model.fields import INAR, INMA, Thinned, check_model
@@ -25,5 +26,10 @@ def model_and_known(source: Any, purpose: str, name: str) -> tuple[INMA | Thinne
         require_fitted(source, purpose)
     known = succeeded(source.status)[..., None, None]
     if isinstance(source.model, Thinned):
-        known &= jnp.isfinite(source.mean)
+        known = _with_means(known, source.mean)
     return source.model, known
+
+
+@jit
+def _with_means(known: Array, means: Array) -> Array:
+    return known & jnp.isfinite(means)

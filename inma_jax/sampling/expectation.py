@@ -18,7 +18,7 @@ from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import concretely, standard_promotion
 from inma_jax._numerics.slopes import times
 from inma_jax.model.couplings import Nested
-from inma_jax.model.fields import INAR, INMA, Thinned, check_model, stationary_part
+from inma_jax.model.fields import INAR, INMA, Thinned, check_model, simplified, stationary_part
 from inma_jax.sampling.engine.memory import require_memory
 from inma_jax.sampling.engine.philox import portable
 from inma_jax.sampling.engine.words import seed_from, statistic_keys
@@ -75,7 +75,7 @@ def expectation(
     require_statistic(statistic)
     _check(model)
     seed, shape, replicates = seed_from(key), shape_for(model, shape), as_replicates(replicates)
-    field = stationary_part(model)
+    model, field = simplified(model), stationary_part(model)
     cells = (shape[0] + field.order[0]) * (shape[1] + field.order[1])
     request = f"a field of {shape[0]:,} × {shape[1]:,} cells with its latent draws"
     require_memory(_COPIES * cells, request, "Use a smaller grid")
@@ -124,6 +124,7 @@ def _estimate_jvp(task: Task, outputs: int, primals: Any, tangents: Any) -> tupl
         "beta": [stationary_part(change).beta],
         "law": jax.tree.leaves(stationary_part(change).innovations),
         "keep": [change.keep] if isinstance(change, Thinned) else [],
+        "added": jax.tree.leaves(change.added) if isinstance(change, Thinned) else [],
         "values": [t for t in value_changes if _moves(t)],
     }
     moved = {part: _joined(leaves) for part, leaves in parts.items() if any(map(_moves, leaves))}

@@ -8,8 +8,8 @@ from jax import Array
 
 from inma_jax._numerics.dense import times
 from inma_jax._numerics.fourier import filtered, kernel_spectrum, quick_shape
-from inma_jax.model.fields import INMA, Thinned, stationary_part
-from inma_jax.theory.moments import inma_acvf_table, inma_mean, inma_variance
+from inma_jax.model.fields import INMA, Thinned
+from inma_jax.theory.moments import inma_acvf_table, inma_variance, own_variance, thinned_mean
 
 
 class Covariance(NamedTuple):
@@ -19,16 +19,18 @@ class Covariance(NamedTuple):
     """γ, laid out like `lag_grid`, at the lags that the grid has."""
     keep: Array
     own: Array
-    """The variance that the last thinning adds to each cell."""
+    """The variance that the last thinning and the added count give to each cell."""
     mean: Array
 
     @classmethod
     def of(cls, model: INMA | Thinned, shape: tuple[int, ...]) -> "Covariance":
-        field = stationary_part(model)
-        keep = model.keep if isinstance(model, Thinned) else jnp.ones(shape, field.beta.dtype)
-        table, mean = inma_acvf_table(field), keep * inma_mean(field)
-        i, j = (max(q - n + 1, 0) for q, n in zip(field.order, shape, strict=True))
-        return cls(table[i : len(table) - i, j : table.shape[1] - j], keep, mean * (1 - keep), mean)
+        if not isinstance(model, Thinned):
+            keep = jnp.ones(shape, model.beta.dtype)
+            model = Thinned.unchecked(field=model, keep=keep, added=None)
+        table = inma_acvf_table(model.field)
+        i, j = (max(q - n + 1, 0) for q, n in zip(model.field.order, shape, strict=True))
+        table = table[i : len(table) - i, j : table.shape[1] - j]
+        return cls(table, model.keep, own_variance(model), thinned_mean(model))
 
     @property
     def variance(self) -> Array:

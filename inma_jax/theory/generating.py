@@ -19,7 +19,7 @@ from inma_jax.theory.arguments import as_lag, require_cell_law, require_inma
 from inma_jax.theory.evaluation import evaluate
 from inma_jax.theory.precision import point_in_double
 from inma_jax.theory.series.factors import shares
-from inma_jax.theory.thinned import evaluate_cells
+from inma_jax.theory.thinned import Cell, evaluate_cells
 
 
 def pgf(model: INMA | Thinned, u: ArrayLike) -> Array:
@@ -97,7 +97,8 @@ def _as_argument(name: str, u: Any) -> Array:
 
 def _pgf(model: INMA, u: Array) -> Array:
     def at(model: INMA, u: Array) -> Array:
-        return jnp.prod(model.innovations.pgf(1 + model.beta.ravel() * (u - 1)))
+        thinned = jnp.prod(model.innovations.pgf(1 + model.beta.ravel() * (u - 1)))
+        return thinned * model.added.pgf(u) if isinstance(model, Cell) else thinned
 
     return jnp.vectorize(lambda u: point_in_double(at, model, u))(u)
 

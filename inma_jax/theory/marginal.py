@@ -16,13 +16,15 @@ from inma_jax._core import loops
 from inma_jax._core.checks import Requirement, as_floats, as_int, enforce, is_traced, on_host
 from inma_jax._core.contexts import concretely
 from inma_jax._numerics.taylor import tail_bound
-from inma_jax.model.fields import INMA, Thinned
+from inma_jax._numerics.wide import NO_FLOOR, Wide
+from inma_jax.model.fields import INMA, Thinned, simplified
 from inma_jax.theory.arguments import require_cell_law, rounded_up
 from inma_jax.theory.evaluation import evaluate
 from inma_jax.theory.generating import pgf
 from inma_jax.theory.precision import as_probability, in_double
 from inma_jax.theory.series.expansions import FLOAT_FLOOR, cell_series
-from inma_jax.theory.thinned import Formula, each_cell, evaluate_cells, scaled
+from inma_jax.theory.series.products import with_added
+from inma_jax.theory.thinned import Cell, Formula, evaluate_cells
 
 _TRACED_MAX_COUNT = 4095
 _LARGEST_DEFAULT = 2**20
@@ -124,12 +126,12 @@ def inma_pmf(model: INMA, max_count: int) -> Array:
 
 @in_double
 def inma_log_pmf(model: INMA, max_count: int) -> Array:
-    return cell_series(model.innovations, model.beta.ravel(), max_count + 1).log()
+    return _series(model, max_count, NO_FLOOR).log()
 
 
-def thinned_pmf(field: INMA, keep: Array, max_count: int) -> Array:
-    """The pmf of ``keep ∘ X`` for each entry of `keep`, along a new last axis."""
-    return each_cell(lambda field: inma_pmf(field, max_count), field, keep, max_count + 1)
+def _series(model: INMA, max_count: int, floor: float) -> Wide:
+    series = cell_series(model.innovations, model.beta.ravel(), max_count + 1, floor)
+    return with_added(series, model.added, floor) if isinstance(model, Cell) else series
 
 
 def _up_to(max_count: Any, formula: Formula, model: INMA | Thinned, *arrays: Any) -> Array:
@@ -138,8 +140,14 @@ def _up_to(max_count: Any, formula: Formula, model: INMA | Thinned, *arrays: Any
 
 
 def _largest_of_any_cell(model: INMA | Thinned, log_mass: Array) -> Array:
-    field = scaled(model.field, model.keep.max()) if isinstance(model, Thinned) else model
-    return _largest_count(field, log_mass)
+    if not isinstance(model, Thinned):
+        return _largest_count(model, log_mass)
+    field = model.field._replace(beta=model.keep.max() * model.field.beta)
+    if model.added is None:
+        return _largest_count(field, log_mass)
+    laws = jax.tree.map(jnp.ravel, model.added)
+    each = jax.lax.map(lambda law: tail_bound(law.cgf, log_mass - 1), laws, batch_size=256)
+    return _largest_count(field, log_mass - 1) + jnp.ceil(jnp.where(laws.mean > 0, each, 0).max())
 
 
 @in_double
@@ -154,7 +162,7 @@ def _largest_count(model: INMA, log_mass: Array) -> Array:
 
 
 def _probabilities(model: INMA, max_count: int) -> Array:
-    return cell_series(model.innovations, model.beta.ravel(), max_count + 1, FLOAT_FLOOR).value()
+    return _series(model, max_count, FLOAT_FLOOR).value()
 
 
 @in_double
@@ -175,7 +183,9 @@ def _default_max_count(model: INMA | Thinned, q: Any) -> int:
         return _TRACED_MAX_COUNT
     log_mass = -42.0 if is_traced(q) else float(np.log1p(-q.max(initial=0))) - 1
     with concretely():
-        largest = np.asarray(evaluate(_largest_of_any_cell, model, log_mass)).max(initial=0)
+        largest = np.asarray(evaluate(_largest_of_any_cell, simplified(model), log_mass)).max(
+            initial=0
+        )
     if not np.isfinite(largest):
         return _TRACED_MAX_COUNT
     if largest >= _LARGEST_DEFAULT:

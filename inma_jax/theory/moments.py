@@ -26,7 +26,7 @@ def mean(model: Model) -> Array:
     $$
 
     Not in the paper: an INAR field has mean ``μ_ε / (1 - Σα)``, and a `Thinned` model has the
-    grid of means ``keep · μ_X``.
+    grid of means ``keep · μ_X``, plus those of any added counts.
     """
     if isinstance(model, INAR):
         return evaluate(inar_mean, model)
@@ -41,7 +41,7 @@ def variance(model: Model) -> Array:
     $$
 
     Not in the paper: the variance of an INAR field, and a `Thinned` model's grid of variances,
-    ``keep² σ_X² + keep (1 - keep) μ_X``.
+    ``keep² σ_X² + keep (1 - keep) μ_X``, plus those of any added counts.
     """
     if isinstance(model, INAR):
         return evaluate(inar_variance, model)
@@ -121,11 +121,17 @@ def inma_acf(model: INMA, lags: Any) -> Array:
 
 
 def thinned_mean(model: Thinned) -> Array:
-    return model.keep * inma_mean(model.field)
+    return model.keep * inma_mean(model.field) + (0 if model.added is None else model.added.mean)
 
 
 def thinned_variance(model: Thinned) -> Array:
-    return model.keep**2 * inma_variance(model.field) + (1 - model.keep) * thinned_mean(model)
+    return model.keep**2 * inma_variance(model.field) + own_variance(model)
+
+
+def own_variance(model: Thinned) -> Array:
+    """The part of each cell's variance that the last thinning and the added count give."""
+    thinning = model.keep * (1 - model.keep) * inma_mean(model.field)
+    return thinning if model.added is None else thinning + model.added.variance
 
 
 def thinned_acvf(model: Thinned, lags: Any) -> Array:

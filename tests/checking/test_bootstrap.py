@@ -84,9 +84,10 @@ def test_an_interval_keeps_its_width_where_all_coefficients_sit_on_a_bound():
 def test_failed_refits_are_counted_and_warned_of():
     x = np.zeros((4, 5), int)
     x[0, 0] = 1
-    with pytest.warns(inma.FitWarning, match="refits failed.*BAD_DATA"):
+    with pytest.warns(inma.FitWarning, match=r"refits failed.*in \d+ all counts were alike"):
         boot = inma.bootstrap(KEY, inma.fit(x, (0, 0)), 1000)
     assert boot.failed == np.sum(boot.fits.status == inma.Status.BAD_DATA)
+    assert boot.failures == {"all counts were alike": boot.failed}
     assert abs(boot.failed / 1000 - np.exp(-1)) < 4 * np.sqrt(0.25 / 1000)
     assert np.isfinite(boot.standard_error.innovations.mean)
 

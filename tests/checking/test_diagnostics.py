@@ -110,3 +110,11 @@ def test_other_data_are_refused():
     x = inma.simulate(KEY, MODEL, SHAPE)
     with pytest.raises(ValueError, match="data of this fit"):
         inma.diagnose(KEY, inma.fit(x), x.T)
+
+
+def test_a_check_that_cannot_reject_is_not_applicable():
+    x = np.random.default_rng(0).negative_binomial(2, 0.3, (6, 9))
+    matched = inma.diagnose(KEY, inma.fit(x, (0, 0), innovations=inma.NegativeBinomial), x, 199)
+    assert matched.not_applicable == ("dispersion",)
+    assert "dispersion not applicable" in repr(matched)
+    assert not inma.diagnose(KEY, inma.fit(x, (0, 0)), x, 199).not_applicable

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import inma_jax as inma
 
@@ -117,3 +118,13 @@ def test_a_single_row_is_a_time_series():
 def test_bad_input_is_named(options, message):
     with pytest.raises(ValueError, match=message):
         inma.dependence_test(**{"key": KEY, "x": np.eye(4, 5), "statistic": "acf", **options})
+
+
+@pytest.mark.parametrize("statistic", ["acf", "portmanteau"])
+def test_a_p_value_too_small_for_float32_keeps_its_value(statistic):
+    x = np.add.outer(np.arange(12), np.arange(25)) + np.random.default_rng(0).poisson(3, (12, 25))
+    value, p, mean, variance = map(float, inma.dependence_test(jax.random.key(0), x, statistic))
+    normal = 2 * stats.norm.sf(value, mean, variance**0.5)
+    expected = normal if statistic == "acf" else stats.chi2.sf(value, mean)
+    assert 1e-300 < expected < 1e-40
+    assert p == pytest.approx(expected, rel=1e-6, abs=0)

@@ -195,7 +195,10 @@ def test_the_command_prints_errors_and_checks_the_model(tmp_path, capsys):
     record = json.loads(capsys.readouterr().out)
     for name in ("standard_error", "monte_carlo_error"):
         np.testing.assert_allclose(record[name]["beta"], getattr(fit, name).beta, rtol=1e-4)
-    assert inma.diagnose(KEY, fit, x, 199).verdict.startswith("The model")
+    diagnosis = inma.diagnose(KEY, fit, x, 199)
+    np.testing.assert_allclose(diagnosis.model_acf, inma.acf(fit.model, diagnosis.lags), atol=1e-6)
+    laws = inma.pmf(fit.model, len(diagnosis.expected) - 1)
+    np.testing.assert_allclose(diagnosis.expected, x.size * laws, rtol=1e-4)
     with pytest.raises(ValueError, match="data of this fit"):
         inma.diagnose(KEY, fit, poisson_row(1), 199)
 

@@ -24,6 +24,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::inma_jax.FitWarning")
 
 
 def glm(x=X, covariates=COVARIATES, exposure=AREA, **options):
+    options = {"innovations": inma.Poisson} | options
     return inma.fit(x, (0, 0), covariates=covariates, exposure=exposure, **options)
 
 
@@ -147,8 +148,9 @@ def test_a_hidden_cell_with_a_far_higher_mean_is_named():
     with pytest.warns(inma.FitWarning, match=f"missing cell in {place} is over 10 times"):
         result = glm(exposure=changed(AREA, GAP, 50))
     assert place in repr(result) and "missing cell" not in glm().message
-    with pytest.raises(ValueError, match=f"missing cell overflows.*{place}"):
-        glm(covariates=COVARIATES | {"water": changed(WATER, GAP, 9999)})
+    with pytest.warns(inma.FitWarning, match=f"missing cell in {place} is too large for a count"):
+        result = glm(covariates=COVARIATES | {"water": changed(WATER, GAP, 9999)})
+    np.testing.assert_allclose(result.mean, changed(glm().mean, GAP, np.nan), rtol=1e-5)
 
 
 def test_a_fit_survives_pickling():
@@ -206,7 +208,7 @@ TRACED_FAULTS = {
     "group of zeros": (X * SPRAY, WATER, AREA),
     "only zeros": (X * 0, WATER, AREA),
     "no cells": (X * np.nan, WATER, AREA),
-    "few cells": (np.where((ROW == 2) & (COL < 5), 1 + COL, np.nan), WATER, AREA),
+    "few cells": (np.where((ROW == 2) & (COL < 3), 1 + COL, np.nan), WATER, AREA),
     "no counts": (X + 0.5, WATER, AREA),
 }
 
@@ -277,7 +279,7 @@ FAULTS = [
     ({"covariates": {"a": np.full(SHAPE, "N")}}, "'a' must be a grid of numbers; fit_table"),
     ({"covariates": [WATER]}, "must map names"),
     ({"covariates": {"intercept": WATER}}, "'intercept' is taken"),
-    ({"x": np.where(ROW + COL < 5, X, np.nan), "trend": 3}, "12 effects are too many parameters"),
+    ({"x": np.where(ROW + COL < 4, X, np.nan), "trend": 3}, "12 effects are too many parameters"),
     ({"trend": 7}, "trend must be a degree of at most 6"),
     ({"trend": -1}, "trend"),
 ]

@@ -5,6 +5,7 @@ from scipy import stats
 
 import inma_jax as inma
 from inma_jax.fitting.selection import stationary
+from inma_jax.fitting.selection.ranking import Candidate
 
 KEY = jax.random.key(6)
 
@@ -115,3 +116,10 @@ def test_three_laws_share_one_search_and_each_gets_its_own_fit():
             *map(jax.tree.leaves, (ranked[law].model, own.model)), strict=True
         ):
             np.testing.assert_allclose(found, expected, rtol=1e-3)
+
+
+def test_a_changed_candidate_keeps_its_trend_and_window():
+    window = inma.ExponentialWindow(2)
+    candidate = Candidate((4, 4), (2, 2), inma.Poisson, 1.0, inma.Status.CONVERGED, None)
+    changed = candidate.about(2, window)._replace(criterion=3.0)
+    assert (changed.criterion, changed.trend, changed.window) == (3.0, 2, window)

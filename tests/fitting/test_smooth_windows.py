@@ -124,14 +124,15 @@ POINT = np.array([0.4, 0.9, 2.0, 2.5])
 def field_at(point):
     """From the height, the scales and the innovations' dispersion, at the fitted level."""
     beta = WINDOW.beta(height=point[0], scale=point[1:3])
-    mean = MEANS.max() / beta.sum()
+    mean = MEANS[~HIDDEN].max() / beta.sum()
     return inma.INMA(beta, inma.NegativeBinomial(mean, mean / (point[3] - 1)), origin=(2, 3))
 
 
 def covariance_at(point, means=MEANS):
     beta = coefficients(point[0], point[1:3])
-    mean = means.max() / beta.sum()
-    return from_parameters(beta, mean, mean * point[3], means / means.max())[1][SEEN][:, SEEN]
+    level = means[~HIDDEN].max()
+    mean = level / beta.sum()
+    return from_parameters(beta, mean, mean * point[3], means / level)[1][SEEN][:, SEEN]
 
 
 def restricted_deviance(point, tied=True):

@@ -6,7 +6,6 @@ from brute_force import example, joint_pmf, pair_pmf
 from scipy import stats
 
 import inma_jax as inma
-from inma_jax.theory.marginal import thinned_pmf
 
 KEEP = np.array([[1.0, 0.5, 0.0], [0.25, 0.9, 0.6]])
 COUNTS = np.arange(60)
@@ -63,8 +62,9 @@ def test_a_wide_window_on_a_large_grid_goes_in_blocks():
     beta, keep = random.random((17, 17)) / 10, random.random((65, 20))
     field = inma.INMA(beta, inma.Poisson(0.5))
     law = stats.poisson(0.5 * beta.sum() * keep[..., None])
-    compiled = jax.jit(thinned_pmf, static_argnums=2).lower(field, keep, 59).compile()
-    np.testing.assert_allclose(compiled(field, keep), law.pmf(COUNTS), 1e-4, 1e-30)
+    model = inma.Thinned(field, keep)
+    compiled = jax.jit(inma.pmf, static_argnums=1).lower(model, 59).compile()
+    np.testing.assert_allclose(compiled(model), law.pmf(COUNTS), 1e-4, 1e-30)
     assert compiled.memory_analysis().temp_size_in_bytes < 2**21
 
 

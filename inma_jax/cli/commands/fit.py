@@ -1,6 +1,5 @@
 """``inma fit``: from a file to a fitted and checked model."""
 
-import dataclasses
 from argparse import Namespace
 from pathlib import Path
 
@@ -11,7 +10,7 @@ from inma_jax._core.checks import as_int
 from inma_jax._core.figures import PAGE, new_figure
 from inma_jax._core.progress import stage
 from inma_jax.checking.diagnosis import is_rejected, remarks_from
-from inma_jax.checking.diagnostics import FEWEST_REPLICATES, LARGEST_CHECKED_COUNT, quick_twin
+from inma_jax.checking.diagnostics import FEWEST_REPLICATES, LARGEST_CHECKED_COUNT
 from inma_jax.cli import inputs
 from inma_jax.cli.advice import as_flags, mention_auto
 from inma_jax.cli.checks import check, side_by_side
@@ -27,13 +26,13 @@ from inma_jax.cli.modelling import check_model_options, fit_as_asked
 from inma_jax.cli.output import Output, prose
 from inma_jax.cli.pictures import check_picture, save_picture
 from inma_jax.fitting.advice import best_advice, sentences
-from inma_jax.fitting.results import Fit, doubts_about, outcome_of, tried_by
+from inma_jax.fitting.results import Fit, cautions_about, doubts_about, outcome_of, tried_by
 from inma_jax.fitting.status import succeeded
 from inma_jax.io.model_files import save_model
 
 _REPLICATES, _MOST_SIMULATED_CELLS = 999, 2 * 10**8
 _QUICK_METHODS = ("yule_walker", "whittle", "likelihood")
-"""The likelihood is checked by Whittle's method."""
+"""The refits of a likelihood estimate its mean alone."""
 _MOST_QUICK_COEFFICIENTS = 9
 
 
@@ -47,8 +46,7 @@ def run(arguments: Namespace) -> Output:
     if replicates := _replicates(arguments, x, fit) if succeeded(int(fit.status)) else 0:
         with stage("checking the fit"), side_by_side() as start:
             dependence = start(dependence_p_value, key, x, fit)
-            diagnosis, boot = check(start, key, quick_twin(fit, x), x, replicates)
-            diagnosis = dataclasses.replace(diagnosis, _fit=fit)
+            diagnosis, boot = check(start, key, fit, x, replicates)
             p_dependence = dependence.result()
     remarks = [] if diagnosis is None else remarks_from(diagnosis)
     # One line of advice is easier to follow than two, and the checks know more than the status.
@@ -56,10 +54,11 @@ def run(arguments: Namespace) -> Output:
     add_fit(output, fit, (lambda _: "") if advised else say, boot)
     if output.failure:
         return output
-    add_acf(output, x, fit, diagnosis if fit.sweeps is None else None)
+    add_acf(output, x, fit, diagnosis)
     findings = sentences(remarks, tried_by(fit), say)
+    cautions = sentences(cautions_about(fit), tried_by(fit), (lambda _: "") if advised else say)
     verdict = "The model was not checked." if diagnosis is None else diagnosis.verdict
-    summary = [f"Verdict: {verdict}", *findings, *doubts_about(fit)]
+    summary = [f"Verdict: {verdict}", *findings, *doubts_about(fit), *cautions]
     named = arguments.auto or any("--auto" in finding for finding in findings)
     if diagnosis is not None and is_rejected(diagnosis) and not named:
         summary.append(mention_auto(arguments))

@@ -1,4 +1,4 @@
-"""``inma predict``: fill the missing cells of a grid."""
+"""``inma predict``: fill the missing cells of a grid, or predict each cell from the others."""
 
 from argparse import Namespace
 from pathlib import Path
@@ -16,10 +16,13 @@ from inma_jax.cli.modelling import check_model_options, fit_as_asked
 from inma_jax.cli.options import MODEL_CHOICES
 from inma_jax.cli.output import Output, prose, table
 from inma_jax.cli.pictures import check_picture, save_picture
+from inma_jax.data.grids import as_grid
+from inma_jax.fitting.results import Coordinates
 from inma_jax.io.model_files import load_model
 from inma_jax.io.predictions import write_predictions
 from inma_jax.model.fields import Thinned
-from inma_jax.prediction import Prediction, predict
+from inma_jax.prediction.linear import Prediction, leave_one_out, predict
+from inma_jax.prediction.sources import model_and_known
 
 _MOST_LISTED_CELLS = 10
 _OTHER_MODELS = ("order", "origin", "free", "window", "select", "auto")
@@ -29,8 +32,7 @@ def run(arguments: Namespace) -> Output:
     _check_options(arguments)
     data = inputs.read_regressors_of(arguments)
     x, output = data.reading.grid, Output()
-    if not np.isnan(x).any():
-        raise ValueError("no cell is missing, so there is nothing to predict; write NA for one")
+    is_complete = not np.isnan(x).any()
     add_data(output, x, data.reading.account)
     if arguments.model:
         source: Any = load_model(arguments.model)
@@ -45,16 +47,23 @@ def run(arguments: Namespace) -> Output:
         lacking = np.isnan(source.mean)
     lacking &= np.isnan(x)
     with stage("predicting"):
-        grids = jax.block_until_ready(predict(source, x, arguments.level))
+        if is_complete:
+            model = model_and_known(source, "predict", "the model")[0]
+            grids = leave_one_out(model, as_grid(x, counts=True), arguments.level)
+        else:
+            grids = predict(source, x, arguments.level)
+        grids = jax.block_until_ready(grids)
     prediction = Prediction(*(np.where(lacking, np.nan, grid) for grid in grids))  # type: ignore[arg-type]
     if np.isnan(prediction.mean[~lacking]).any():
         raise ValueError("the model's covariance is too near singular to predict these cells")
-    _add_prediction(output, x, prediction, arguments.level)
+    (_add_leave_one_out if is_complete else _add_prediction)(output, x, prediction, arguments.level)
     if arguments.out:
         write_predictions(arguments.out, x, prediction, data.reading.variables.positions())
         output.add(f"Wrote every cell to {arguments.out}.", path=arguments.out)
     if arguments.plot:
-        save_picture(_maps(prediction, f"Prediction: {Path(arguments.file).name}"), arguments.plot)
+        title = f"Prediction: {Path(arguments.file).name}"
+        maps = _maps(prediction, title, data.reading.variables.axes(), is_complete)
+        save_picture(maps, arguments.plot)
         output.add(f"Drew the maps in {arguments.plot}.")
     return output
 
@@ -86,15 +95,30 @@ def _without_mean(model: Any, shape: tuple[int, ...], path: str) -> np.ndarray:
     return np.asarray(model.keep) == 0
 
 
-def _maps(prediction: Prediction, title: str) -> Any:
+def _maps(prediction: Prediction, title: str, coordinates: Coordinates, is_complete: bool) -> Any:
     from inma_jax import plot
+    from inma_jax.plot.drawing import put_on
 
-    figure, (rows, columns) = new_figure((11, 5), shown=False), prediction.mean.shape
-    for ax in plot.prediction(prediction, figure.subplots(1, 2)):
-        # Numbered from 1, as in the table and the CSV file.
-        ax.images[0].set_extent((0.5, columns + 0.5, rows + 0.5, 0.5))
+    figure = new_figure((11, 5), shown=False)
+    for ax in (axes := plot.prediction(prediction, figure.subplots(1, 2))):
+        put_on(ax, coordinates)
+    if is_complete:
+        axes[0].set_title("Each cell, predicted from the others")
     figure.suptitle(title, parse_math=False)
     return figure
+
+
+def _add_leave_one_out(output: Output, x: np.ndarray, prediction: Prediction, level: float) -> None:
+    error = np.sqrt(np.mean((x - prediction.mean) ** 2))
+    covered = np.mean((prediction.lower <= x) & (x <= prediction.upper))
+    said = (
+        f"No cell is missing, so each of the {x.size:,} was predicted from the others, with the "
+        f"model held. The root mean squared error is {error:.3g}, against {x.std():.3g} for the "
+        f"overall mean, and the {100 * level:g}% intervals hold {covered:.1%} of the counts."
+    )
+    figures = {"root_mean_squared_error": error, "coverage": covered}
+    output.lead(prose(said), predicted=x.size, not_predicted=0, level=level, leave_one_out=figures)
+    _list_cells(output, prediction, np.ones(x.shape, bool))
 
 
 def _add_prediction(output: Output, x: np.ndarray, prediction: Prediction, level: float) -> None:
@@ -106,6 +130,10 @@ def _add_prediction(output: Output, x: np.ndarray, prediction: Prediction, level
         lack, are = ("lacks", "is") if unknown == 1 else ("lack", "are")
         said += f" {unknown:,} {lack} a covariate or an exposure, and so {are} left as NA."
     output.lead(prose(said), predicted=int(filled.sum()), not_predicted=unknown, level=level)
+    _list_cells(output, prediction, filled)
+
+
+def _list_cells(output: Output, prediction: Prediction, filled: np.ndarray) -> None:
     rows = [
         [f"{s + 1}, {t + 1}", prediction.mean[s, t], np.sqrt(prediction.variance[s, t])]
         + [f"{limit[s, t]:.0f}" for limit in (prediction.lower, prediction.upper)]

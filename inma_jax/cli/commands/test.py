@@ -6,6 +6,7 @@ from argparse import Namespace
 import jax
 
 from inma_jax._core.progress import stage
+from inma_jax._core.text import p_value_text
 from inma_jax.cli import inputs
 from inma_jax.cli.output import Output, prose, table
 from inma_jax.dependence import dependence_test
@@ -33,7 +34,7 @@ def run(arguments: Namespace) -> Output:
 
     kind = f"from {arguments.permutations} permutations" if arguments.permutations else "asymptotic"
     rows = [
-        [name, result["statistic"], "<0.001" if result["p_value"] < 0.001 else result["p_value"]]
+        [name, result["statistic"], p_value_text(result["p_value"])]
         for name, result in results.items()
     ]
     output = Output()

@@ -66,10 +66,12 @@ class Gaussian(Estimator):
 
     def criterion(self, family: Family, sample: Sample) -> "Deviance":
         assert sample.grid is not None
-        mask, unit = sample.grid.mask, lax.stop_gradient(sample.moments.variance)
+        mask, unit = sample.used(), lax.stop_gradient(sample.moments.variance)
         at = jnp.nonzero(mask, size=self.cells)
         real = jnp.arange(self.cells) < mask.sum()
-        weights = jnp.where(real, sample.weights()[at], 0)
+        weights, keep, scales = (
+            jnp.where(real, x[at], 0) for x in (sample.weights(), sample.keep(), sample.scales())
+        )
         # Pooled grids lie one below another, too far apart to be correlated.
         rows = at[1] + at[0] * (mask.shape[1] + family.window.order[0])
         columns = (
@@ -78,9 +80,10 @@ class Gaussian(Estimator):
         return Deviance.unchecked(
             residuals=jnp.where(real, sample.residuals()[at], 0) / jnp.sqrt(unit),
             scales=weights / jnp.sqrt(unit),
-            own=jnp.where(real, (1 - weights**2) * sample.moments.mean / unit, 1),
+            added=(keep - weights**2) / unit,
+            own=jnp.where(real, (1 - keep) * sample.moments.mean / unit, 1),
             positions=jnp.stack([rows, at[2]]).astype(float),
-            columns=columns * weights[None],
+            columns=columns * scales[None],
             cells=mask.sum(dtype=float),
             tied=family.law.takes_any_variance(sample.moments).astype(float),
         )
@@ -105,6 +108,8 @@ class Deviance(Criterion):
 
     residuals: Array
     scales: Array
+    added: Array
+    """The variance of an added count, as a multiple of the field's."""
     own: Array
     positions: Array
     columns: Array
@@ -147,14 +152,17 @@ class Deviance(Criterion):
     def _matrix(self, table: Array) -> Array:
         s, t = self.positions.astype(jnp.int32)
         lagged = at_lags(table, s[:, None] - s[None], t[:, None] - t[None])
-        return self.scales[:, None] * self.scales[None] * lagged
+        added = jnp.diag(self.added * table[len(table) // 2, table.shape[1] // 2])
+        return self.scales[:, None] * self.scales[None] * lagged + added
 
     def _solve(self, table: Array) -> _Solved:
         inverse, log_determinant = invert_definite(self._matrix(table) + jnp.diag(self.own))
         weighted, used = times(self.columns, inverse), jnp.any(self.columns != 0, axis=1)
         spread, information = invert_definite(restrict(times(weighted, self.columns.T), used))
         precision = inverse - times(weighted.T, times(spread, weighted))
-        return _Solved(precision, (log_determinant, information), self.cells - used.sum())
+        return _Solved(
+            precision, (log_determinant, information), jnp.maximum(self.cells - used.sum(), 1)
+        )
 
     def _squares(self, solved: _Solved) -> Array:
         return jnp.sum(self.residuals * product(solved.precision, self.residuals))

@@ -6,15 +6,15 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from inma_jax._core.checks import as_int, float_dtype, is_traced
+from inma_jax._core.text import listed
 from inma_jax.data.grids import Grid, host_array
 from inma_jax.fitting.family.mean import INTERCEPT, Mean, Regression
+from inma_jax.fitting.family.model_matrix import ModelMatrix
+from inma_jax.fitting.family.scaling import independent_columns, scaled_columns
 
 LARGEST_DEGREE, MOST_EFFECTS = 6, 500
-_FAR_OUT = 100
-_COLLINEAR, _COLLINEAR_IN_FLOAT32 = 1e-9, 1e-6
 
 
 def make_mean(grids: Grid, covariates: Any, exposure: Any, trend: Any) -> Mean:
@@ -24,6 +24,9 @@ def make_mean(grids: Grid, covariates: Any, exposure: Any, trend: Any) -> Mean:
     if degree > LARGEST_DEGREE:
         raise ValueError(f"trend must be a degree of at most {LARGEST_DEGREE}, but is {degree}")
     named = _named_grids(covariates, batch, shape)
+    is_formula = isinstance(covariates, ModelMatrix)
+    if is_formula and not (covariates.intercept or named):
+        raise ValueError("the formula has no term and no intercept, so there is nothing to fit")
     if clash := set(named) & {INTERCEPT, *(terms := trend_terms(shape, degree))}:
         raise ValueError(f"the name {clash.pop()!r} is taken by the fit; rename that covariate")
     named |= terms
@@ -40,8 +43,7 @@ def make_mean(grids: Grid, covariates: Any, exposure: Any, trend: Any) -> Mean:
     exposure = np.ones(shape) if exposure is None else exposure
     if not is_traced(grids.observed):
         _check_observed_cells(named, exposure, _observed(grids))
-    refuse_few_cells(grids, len(named) + 1)
-    return _regression(named, exposure, degree, grids)
+    return _regression(named, exposure, degree, grids, covariates if is_formula else None)
 
 
 def trend_terms(shape: tuple[int, ...], degree: int) -> dict[str, np.ndarray]:
@@ -59,26 +61,28 @@ def trend_terms(shape: tuple[int, ...], degree: int) -> dict[str, np.ndarray]:
 
 
 def refuse_few_cells(grids: Grid, effects: int, of_window: int = 0) -> None:
-    """Raise unless some grid has two observed cells for each parameter."""
+    """Raise unless some grid has more observed cells than there are parameters."""
     cells = math.prod(grids.values.shape[-3:])
     if not is_traced(grids.observed):
         cells = int(_observed(grids).sum(axis=(-3, -2, -1)).max(initial=0))
-    if cells < 2 * (effects + of_window):
+    if cells <= effects + of_window:
         raise ValueError(
             f"{effects} effect{'s' * (effects > 1)}"
             + f" and {of_window} for the window" * bool(of_window)
-            + f" are too many parameters for {cells} observed cells, which can bear {cells // 2}"
+            + f" are too many parameters for {cells} observed cells: no residual would be left"
         )
 
 
 def refuse_failed_mean(mean: Mean, grids: Grid) -> None:
-    """After `BAD_DATA`, raise if counts above 0 leave an effect open, or a mean overflows."""
+    """After `BAD_DATA`, raise if counts above 0 leave an effect open."""
     if not isinstance(mean, Regression):
         return
     values, observed = np.asarray(grids.values), _observed(grids).any(axis=0)
     if np.ptp(values[np.asarray(grids.mask)]) == 0:
         return
     columns, transform = (np.asarray(x, float) for x in (mean.columns, mean.transform))
+    if not mean.has_constant:
+        columns, transform = columns[1:], transform[:, 1:]
     positive = columns[:, (values > 0).any(axis=0)]
     spread, directions = np.linalg.eigh(positive @ positive.T)
     if spread[0] < 1e-9 * spread[-1]:
@@ -86,16 +90,9 @@ def refuse_failed_mean(mean: Mean, grids: Grid) -> None:
         sizes = abs(transform @ directions[:, 0]) * covariates.std(axis=1)
         names = [name for name, size in zip(mean.names, sizes, strict=True) if size > 1e-3]
         raise ValueError(
-            f"every count is 0 in a group of cells that {_listed(names)} sets apart, so the "
+            f"every count is 0 in a group of cells that {listed(names)} sets apart, so the "
             "effect is minus infinity; merge that group with another, or leave its cells out"
         )
-    deviations = np.where(observed, 0, abs(columns).max(axis=0))
-    _refuse_cells(
-        "the mean of a missing cell overflows: in standard deviations, its covariates' distance "
-        f"from the observed cells' should be below {_FAR_OUT}",
-        deviations,
-        deviations > _FAR_OUT,
-    )
 
 
 def _named_grids(covariates: Any, batch: tuple[int, ...], shape: tuple[int, ...]) -> dict[str, Any]:
@@ -158,32 +155,23 @@ def _check_observed_cells(named: dict[str, Any], exposure: Any, observed: np.nda
         )
 
 
-def _regression(named: dict[str, Any], exposure: Any, degree: int, grids: Grid) -> Regression:
-    """Concrete covariates are scaled in float64, before their digits are lost to float32."""
+def _regression(
+    named: dict[str, Any], exposure: Any, degree: int, grids: Grid, formula: ModelMatrix | None
+) -> Regression:
     shape = np.broadcast_shapes(exposure.shape, *(z.shape for z in named.values()))
-    used: Any = np.ones(shape, bool)
-    if not is_traced(grids.observed):
-        seen = _observed(grids).any(axis=-3)
-        used = seen if len(shape) > 2 else seen.reshape(-1, *shape).any(axis=0)
-    known = np.ones(shape, bool)
-    for given in (
-        (exposure >= 0) & (exposure < np.inf),
-        *(abs(z) < np.inf for z in named.values()),
-    ):
-        given = (jnp if is_traced(given) else np).broadcast_to(given, shape)
-        known, used = known & given, used if is_traced(given) else used & given
-    scaled = [_standardised(z, used) for z in named.values()]
-    xp: Any = jnp if is_traced(named) else np
-    ones = np.ones(shape[:-2])
-    columns, centre, scale = (
-        xp.stack(parts, axis=len(shape) - 2)
-        for parts in zip((np.ones(shape), 0 * ones, ones), *scaled, strict=True)
-    )
-    identity = np.broadcast_to(np.eye(len(scaled) + 1), (*centre.shape, len(scaled) + 1))
-    transform = (identity - identity[..., :1] * centre[..., None, :]) / scale[..., None, :]
-    if xp is np:
-        _whiten_each(columns, transform, used, named)
-    xp = jnp if is_traced((named, exposure)) else np
+    known, used = _known_and_used(named, exposure, grids, shape)
+    has_intercept, given = formula is None or formula.intercept, named
+    if formula is not None and not is_traced(named):
+        named = {name: named[name] for name in independent_columns(named, used, has_intercept)}
+    elif not has_intercept:
+        raise ValueError("a formula with no intercept cannot take traced covariates")
+    names = (*[INTERCEPT] * has_intercept, *named)
+    if not names:
+        raise ValueError("each term of the formula is 0 in every observed cell")
+    refuse_few_cells(grids, len(names))
+    counts = None if is_traced(grids) else _per_design(np.asarray(grids.values, float), shape)
+    columns, transform = scaled_columns(named, used, counts, has_intercept)
+    xp: Any = jnp if is_traced((named, exposure)) else np
     exposure = xp.broadcast_to(exposure, shape)
     leaves = {
         "offset": xp.where(exposure > 0, xp.log(xp.where(exposure > 0, exposure, 1)), -np.inf),
@@ -191,71 +179,32 @@ def _regression(named: dict[str, Any], exposure: Any, degree: int, grids: Grid) 
         "known": known,
         "transform": transform,
     }
-    floats = {name: leaf.astype(float_dtype()) for name, leaf in leaves.items()}
-    return Regression.unchecked(**floats, names=(INTERCEPT, *named), degree=degree)
+    return Regression.unchecked(
+        **{name: leaf.astype(float_dtype()) for name, leaf in leaves.items()},
+        names=names,
+        degree=degree,
+        aliased=tuple(name for name in given if name not in named),
+        baselines=() if formula is None else tuple(formula.baselines.items()),
+        is_level=not named and xp is np and len(np.unique(exposure[used])) == 1,
+    )
 
 
-def _standardised(z: Any, used: np.ndarray) -> tuple[Any, Any, Any]:
-    """A covariate centred and scaled in each grid, its centre and its scale.
-
-    A constant becomes all 1, and so repeats the intercept.
-    """
-    xp: Any = jnp if is_traced(z) else np
-    z = xp.broadcast_to(z, used.shape)
-    z, used = xp.where(xp.isfinite(z), z, 0), used & xp.isfinite(z)
-    frozen = lax.stop_gradient(z) if xp is jnp else z
-    over: dict[str, Any] = {"axis": (-2, -1), "keepdims": True}
-    cells = xp.maximum(used.astype(z.dtype).sum(**over), 1)
-    # Measured from one of its own values, a constant is exactly 0.
-    top = xp.where(used.any(**over), xp.where(used, frozen, -np.inf).max(**over), 0)
-    centre = top + xp.where(used, frozen - top, 0).sum(**over) / cells
-    spread = xp.where(used, abs(frozen - centre), 0).sum(**over) / cells
-    scale = xp.where(spread > 0, spread, 1)
-    return xp.where(spread > 0, (z - centre) / scale, 1), centre[..., 0, 0], scale[..., 0, 0]
+def _known_and_used(
+    named: dict[str, Any], exposure: Any, grids: Grid, shape: tuple[int, ...]
+) -> tuple[Any, np.ndarray]:
+    """The cells with a mean, and those of them that are not known to be missing."""
+    known = used = np.ones(shape, bool)
+    if not is_traced(grids.observed):
+        used = _per_design(_observed(grids), shape) > 0
+    for given in (
+        (exposure >= 0) & (exposure < np.inf),
+        *(abs(z) < np.inf for z in named.values()),
+    ):
+        given = (jnp if is_traced(given) else np).broadcast_to(given, shape)
+        known, used = known & given, used if is_traced(given) else used & given
+    return known, used
 
 
-def _whiten_each(
-    columns: np.ndarray, transform: np.ndarray, used: np.ndarray, named: dict[str, np.ndarray]
-) -> None:
-    """In place. A grid whose effects are open gives `BAD_DATA`, unless all do: that raises."""
-    with np.errstate(over="ignore"):
-        short = [np.array_equal(z, z.astype(np.float32), equal_nan=True) for z in named.values()]
-    tolerances = np.where([False, *short], _COLLINEAR_IN_FLOAT32, _COLLINEAR)
-    complaints = []
-    for member in np.ndindex(used.shape[:-2]):
-        try:
-            mixing = _whitening(columns[member][:, used[member]], tolerances, (INTERCEPT, *named))
-        except ValueError as complaint:
-            complaints.append(complaint)
-            columns[member] = 1
-        else:
-            columns[member] = np.tensordot(mixing.T, columns[member], 1)
-            transform[member] = transform[member] @ mixing
-    if complaints and len(complaints) == np.prod(used.shape[:-2]):
-        raise complaints[0]
-
-
-def _whitening(columns: np.ndarray, tolerances: np.ndarray, names: tuple[str, ...]) -> np.ndarray:
-    """What makes the columns orthonormal, each from the earlier covariates and its own."""
-    size, cells = columns.shape
-    if cells < size:
-        raise ValueError(f"{size} effects are too many parameters for {cells} observed cells")
-    if (constant := np.ptp(columns[1:], axis=1) == 0).any():
-        raise ValueError(
-            f"the covariate {names[1 + constant.argmax()]!r} is constant over the observed cells, "
-            "so its effect cannot be told from the intercept"
-        )
-    root = np.linalg.qr(columns.T, mode="r") / np.sqrt(cells)
-    if (dependent := abs(np.diagonal(root)) < tolerances).any():
-        last = int(dependent.argmax())
-        weights = np.linalg.solve(root[:last, :last], root[:last, last])
-        others = [name for name, w in zip(names, weights, strict=False) if abs(w) > 1e-4]
-        raise ValueError(
-            f"the covariate {names[last]!r} is collinear with {_listed(others)} over the observed "
-            "cells, so their effects cannot be told apart; leave one out"
-        )
-    return np.linalg.inv(root * np.sign(np.diagonal(root))[:, None])
-
-
-def _listed(names: list[str]) -> str:
-    return ", ".join(map(repr, names[:8])) + ", ..." * (len(names) > 8)
+def _per_design(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """The sum over the grids that share their covariates."""
+    return values.sum(axis=-3) if len(shape) > 2 else values.reshape(-1, *shape).sum(axis=0)

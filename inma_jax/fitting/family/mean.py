@@ -1,5 +1,6 @@
 """How the mean of a cell is modelled: one level, or a regression on the log scale."""
 
+import math
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -13,11 +14,16 @@ from inma_jax._numerics.linear import generalised_inverse, product, restrict, so
 from inma_jax.data.grids import Grid
 from inma_jax.fitting.sample import FittedMean, Sample, sample_about, sample_of
 from inma_jax.model.fields import INMA, Thinned
-from inma_jax.theory.moments import inma_mean
+from inma_jax.model.innovations.base import Innovations
+from inma_jax.model.innovations.negative_binomial import NegativeBinomial
+from inma_jax.model.innovations.poisson import Poisson
+from inma_jax.theory.moments import inma_mean, inma_variance
 
 INTERCEPT = "intercept"
 
-_MOST_STEPS, _LONGEST_STEP, _LAST_STEP = 50, 3.0, 1e-3
+_MOST_STEPS, _LONGEST_STEP, _LAST_STEP = 60, 3.0, 1e-3
+_OUTLYING_SHARE, _FENCE_SPREADS, _FENCE_MARGIN = 0.02, 1.5, math.log(1.25)
+_LOG_LARGEST_MEAN = math.log(2.0**31)
 
 
 class Mean(Node):
@@ -26,7 +32,7 @@ class Mean(Node):
     offset: Array
     """The log of the exposure."""
     names: tuple[str, ...]
-    """Of the effects, from the intercept."""
+    """Of the effects, from the intercept if there is one."""
     degree: int
     """Of the trend."""
 
@@ -36,6 +42,11 @@ class Mean(Node):
     def level(cls, log_exposure: float = 0.0) -> "Mean":
         offset = np.asarray(log_exposure, jnp.result_type(float))
         return Mean.unchecked(offset=offset, names=(INTERCEPT,), degree=0)
+
+    @property
+    def has_constant(self) -> bool:
+        """Whether the effects can raise all the means by one factor."""
+        return True
 
     def sample(self, grid: Grid, lags: np.ndarray) -> Sample:
         """The data, with the moments of the stationary field behind them."""
@@ -59,29 +70,51 @@ class Regression(Mean):
     """
 
     columns: Array
-    """``(effects, rows, columns)``: well-scaled combinations of the covariates, the first all 1.
-    A column of zeros is left out of the fit. `offset` is a grid here."""
+    """``(n, rows, columns)``: well-scaled combinations of the covariates. The first is all 1, or
+    all 0 if none is constant. A column of zeros is left out of the fit. `offset` is a grid here."""
     known: Array
     """1 where the covariates and the exposure are given, and else 0."""
     transform: Array
     """Takes the coefficients of `columns` to the effects of the covariates."""
+    aliased: tuple[str, ...]
+    """The columns of a formula that were dropped, since those before them explain them."""
+    baselines: tuple[tuple[str, str], ...]
+    """Each factor of a formula, with the level from which its effects are measured."""
+    is_level: bool
+    """Whether all the observed cells have one mean, so that only missing ones differ."""
+
+    _static = (*Mean._static, "aliased", "baselines", "is_level")
+
+    @property
+    def has_constant(self) -> bool:
+        return self.transform.shape[-1] == len(self.names)
 
     def sample(self, grid: Grid, lags: np.ndarray) -> Sample:
         coefficients, solved = self._solve(grid)
-        predictor = self.offset + self._combined(coefficients)
-        logs = jnp.where(self.known > 0, predictor, -jnp.inf)
-        effects = product(self.transform, coefficients)
-        fitted = FittedMean(effects, jnp.exp(logs.max()), jnp.exp(logs - logs.max()), self.columns)
+        predictor, seen = self.offset + self._combined(coefficients), grid.mask.any(axis=0)
+        known = (self.known > 0) & (seen | (predictor < _LOG_LARGEST_MEAN))
+        logs = jnp.where(known, predictor, -jnp.inf)
+        level = _upper_whisker(logs, seen)
+        fitted = FittedMean(
+            product(self.transform, coefficients),
+            jnp.exp(level),
+            jnp.exp(jnp.minimum(logs - level, 2 * _LOG_LARGEST_MEAN)),
+            self.columns,
+            known.astype(float),
+        )
+        if self.is_level:
+            return sample_of(grid, lags)._replace(mean=fitted)
         return sample_about(fitted, solved, grid, lags)
 
     def model(self, field: INMA, sample: Sample) -> Thinned:
         assert sample.mean is not None
-        return Thinned.unchecked(field=field, keep=sample.mean.keep)
+        return thinned_to(field, sample.mean.ratio)
 
     def effects(self, field: INMA, sample: Sample) -> Array:
         # A held law, or a method that frees the mean, moves the level of the whole field.
         assert sample.mean is not None
-        return sample.mean.effects.at[0].add(jnp.log(inma_mean(field) / sample.mean.level))
+        shift = jnp.log(inma_mean(field) / sample.mean.level)
+        return sample.mean.effects + shift * self.transform[:, 0]
 
     def without_grids(self) -> "Regression":
         return self._replace(offset=None, columns=None, known=None)
@@ -99,14 +132,22 @@ class Regression(Mean):
         inputs = self._replace(offset=jnp.where(used, self.offset, 0)), seen * used, total
         frozen = lax.stop_gradient(inputs)
         rate = frozen[2].sum() / jnp.sum(frozen[1] * jnp.exp(frozen[0].offset))
-        start = jnp.zeros(len(self.columns)).at[0].set(jnp.where(possible, jnp.log(rate), 0))
+        usual = jnp.where(possible, jnp.log(rate), 0)
+        start = jnp.zeros(len(self.columns)).at[0].set(usual)
 
         def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             coefficients, _, count = state
             step, determined = solve_symmetric(*Regression._score(*frozen, coefficients))
-            length = jnp.max(jnp.where(used, jnp.abs(frozen[0]._combined(step)), 0))
+            # A far covariate can leave an empty cell hundreds below the usual log of the mean,
+            # where large moves change nothing.
+            depth = jnp.maximum(usual - frozen[0]._combined(coefficients), 0) * (frozen[2] == 0)
+            moves = jnp.where(used, frozen[0]._combined(step), 0)
+            length = jnp.max(jnp.abs(moves) / (1 + depth))
             length = jnp.where(determined, length, jnp.nan)  # As on the way to minus infinity.
-            return coefficients + step * jnp.minimum(_LONGEST_STEP / length, 1), length, count + 1
+            reach = jnp.max(
+                jnp.where(frozen[2] > 0, jnp.abs(moves), moves) / (_LONGEST_STEP + depth)
+            )
+            return coefficients + step / jnp.maximum(reach, 1), length, count + 1
 
         coefficients, length, _ = loops.while_loop(
             lambda state: (state[1] > _LAST_STEP) & (state[2] < _MOST_STEPS),
@@ -128,3 +169,30 @@ class Regression(Mean):
         means, flat = (seen * jnp.exp(logs)).ravel(), self.columns.reshape(len(self.columns), -1)
         information = restrict(times(flat * means[None], flat.T), jnp.any(flat != 0, axis=1))
         return information, product(flat, total.ravel() - means)
+
+
+def thinned_to(field: INMA, ratio: Array) -> Thinned:
+    """The model whose means are `ratio` times the field's. What it adds is as dispersed as that."""
+    mean, above = inma_mean(field), ratio > 1
+    added: Innovations = Poisson.unchecked(mean=jnp.where(above, (ratio - 1) * mean, 0))
+    if field.innovations.excess_range[1] > 0:
+        excess = jnp.maximum(inma_variance(field) / mean - 1, NegativeBinomial.excess_range[0])
+        size = jnp.where(above, added.mean / excess, 1)
+        added = NegativeBinomial.unchecked(mean=added.mean, size=size)
+    return Thinned.unchecked(field=field, keep=jnp.where(above, 1, ratio), added=added)
+
+
+def _upper_whisker(logs: Array, observed: Array) -> Array:
+    """The highest observed value that is no outlier, as in a box plot of the upper tail.
+
+    The box runs from the top 8% to the top 2%. The field's level bounds the dependence of all
+    the cells below it, so a few large plots must not set it.
+    """
+    frozen = jnp.where(observed, lax.stop_gradient(logs), -jnp.inf).ravel()
+    top = lax.top_k(frozen, min(4 * math.ceil(_OUTLYING_SHARE * logs.size) + 5, logs.size))[0]
+    cells = observed.sum()
+    rank = jnp.ceil(_OUTLYING_SHARE * cells).astype(jnp.int32)
+    upper, lower = (top[jnp.clip(n, 0, cells - 1)] for n in (rank, 4 * rank))
+    outlying = frozen > upper + _FENCE_SPREADS * (upper - lower) + _FENCE_MARGIN
+    highest = jnp.max(jnp.where(observed.ravel() & ~outlying, logs.ravel(), -jnp.inf))
+    return jnp.where(jnp.isfinite(highest), highest, 0)

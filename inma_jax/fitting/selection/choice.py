@@ -99,7 +99,9 @@ def select(
         method = "whittle" if first.window is None else best_method(grid)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # Until it is known what was tried.
-        best = fit(x, method=method, innovations=first.innovations, key=key, **options)
+        # A Poisson law that merely won is no word from the user on the dispersion.
+        law = None if first.innovations is Poisson and len(laws) > 1 else first.innovations
+        best = fit(x, method=method, innovations=law, key=key, **options)
     if not np.isfinite(first.criterion) and succeeded(int(best.status)):
         raise ValueError(_why_none(grid))
     tried = Tried(

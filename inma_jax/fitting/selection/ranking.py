@@ -1,7 +1,7 @@
 """What `select` returns."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from inma_jax.fitting.family.window import Pair
 from inma_jax.fitting.results import Fit
@@ -31,6 +31,12 @@ class Candidate(_Ranked):
         self.trend, self.window = trend, window
         return self
 
+    def _replace(self, /, **parts: Any) -> "Candidate":  # type: ignore[override]
+        trend, window = parts.pop("trend", self.trend), parts.pop("window", self.window)
+        return super()._replace(**parts).about(trend, window)
+
+    __replace__ = _replace  # type: ignore[assignment]
+
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Selection:
@@ -49,15 +55,17 @@ class Selection:
 
     def table(self, rows: int | None = None) -> str:
         """The ranking as text, with each criterion less the best."""
-        wide = any(c.trend or c.window for c in self.candidates)
-        lead = f"{'trend':7}{'window':13}" * wide
-        lines = [f"{lead}{'order':{8 + 2 * wide}}{'origin':8}{'innovations':21}criterion  status"]
+        lead = "trend  " * any(c.trend or c.window for c in self.candidates)
+        lines = [f"{lead}{'window':29}{'innovations':21}criterion  status"]
         for c in self.candidates[:rows]:
-            lead = f"{c.trend:<7}{c.window.name if c.window else 'free':13}" * wide
-            gap = c.criterion - self.candidates[0].criterion
+            gap, window = c.criterion - self.candidates[0].criterion, f"order {c.order}"
+            if c.window:
+                window = f"{c.window.name}, reach {c.window.reach}"
+            elif any(c.order):
+                window += f", origin {c.origin}"
             lines.append(
-                f"{lead}{c.order!s:{8 + 2 * wide}}{c.origin!s:8}{c.innovations.__name__:21}"
-                f"{gap:9.1f}  {c.status.name}"
+                f"{c.trend:<7}" * bool(lead)
+                + f"{window:29}{c.innovations.__name__:21}{gap:9.1f}  {c.status.name}"
             )
         return "\n".join(lines)
 

@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.stats import poisson
 
 from inma_jax._core.compilation import jit
 from inma_jax.data.grids import Grid
-from inma_jax.fitting.cell_classes import counts_and_laws
+from inma_jax.fitting.cell_classes import counts_and_laws, mean_ratios
 from inma_jax.fitting.estimation import Outcome, Problem
 from inma_jax.fitting.estimators.gaussian import Gaussian
 from inma_jax.fitting.estimators.whittle import Whittle
@@ -19,7 +20,7 @@ from inma_jax.fitting.family.design import make_mean, trend_terms
 from inma_jax.fitting.family.family import make_family
 from inma_jax.fitting.family.free_window import RestrictedWindow
 from inma_jax.fitting.family.law import Law
-from inma_jax.fitting.family.mean import Mean, Regression
+from inma_jax.fitting.family.mean import Mean, Regression, thinned_to
 from inma_jax.fitting.family.window import Pair
 from inma_jax.fitting.grid_fits import best_method, make_problem
 from inma_jax.fitting.sample import Moments
@@ -74,11 +75,7 @@ def candidates(
         part = Law.of(law)
         models[law], loss = _law_score(max_count, part, best.model, moments, task.grid)
         extra[law] = np.nan_to_num(float(loss), nan=np.inf) + part.size * np.log(moments.cells)
-    others = [
-        best._replace(innovations=law, model=models[law]).about(best.trend, best.window)
-        for law in laws
-        if law is not lead
-    ]
+    others = [best._replace(innovations=law, model=models[law]) for law in laws if law is not lead]
     return [_raised(candidate, extra[candidate.innovations]) for candidate in ranked + others]
 
 
@@ -105,7 +102,7 @@ def _criterion(scored: Scored) -> float:
 
 
 def _raised(c: Candidate, amount: float) -> Candidate:
-    return c._replace(criterion=float(c.criterion + amount)).about(c.trend, c.window)
+    return c._replace(criterion=float(c.criterion + amount))
 
 
 def _laws_for(moments: Moments, suited: Laws, max_count: int) -> Laws:
@@ -152,7 +149,8 @@ def _structures(
         outcome, deviance = jax.tree.map(np.asarray, _score(judge, problem, faced))
         model = outcome.field if window else cut_down(outcome.field, order, turned)
         if isinstance(outcome.model, Thinned) and not (stationary and degree == 0):
-            model = Thinned.unchecked(field=model, keep=outcome.model.keep[:: -1 if turned else 1])
+            grids = outcome.model._replace(field=None)
+            model = (_rows_reversed(grids) if turned else grids)._replace(field=model)
         usable = succeeded(outcome.status) and np.isfinite(deviance)
         criterion = float(deviance + penalty + effects * np.log(cells)) if usable else np.inf
         origin, status = stationary_part(model).origin, Status(int(outcome.status))
@@ -170,18 +168,16 @@ def _means(task: Task, degrees: list[int]) -> tuple[dict[int, tuple[Mean, int]],
             break
         except ValueError:  # The covariates hold that trend already, or the cells cannot bear it.
             degrees = degrees[:-1]
-    means = {}
+    means: dict[int, tuple[Mean, int]] = {}
     for degree in degrees:
-        size = (
-            len(highest.names)
-            - len(trend_terms(shape, degrees[-1]))
-            + len(trend_terms(shape, degree))
-        )
-        mean = highest
+        dropped = trend_terms(shape, degrees[-1]).keys() - trend_terms(shape, degree).keys()
+        mean, fewer = highest, len(dropped & set(highest.names))
         if isinstance(highest, Regression):
-            kept = np.arange(len(highest.names)) < size
+            kept = np.arange(len(highest.columns)) < len(highest.columns) - fewer
             mean = highest._replace(columns=highest.columns * kept[:, None, None])
-        means[degree] = mean, size
+        size = len(highest.names) - fewer
+        if all(size > earlier for _, earlier in means.values()):
+            means[degree] = mean, size
     return means, not isinstance(lowest, Regression)
 
 
@@ -197,16 +193,19 @@ def _reversed_mean(mean: Mean) -> Mean:
 
 @jit(static_argnums=0)
 def _score(judge: Gaussian | Whittle, problem: Problem, grid: Grid) -> tuple[Outcome, Array]:
-    """The fit, and minus twice the Gaussian log-likelihood of the counts, up to a constant."""
+    """The fit, and minus twice the Gaussian log-likelihood of the counts."""
     sample = problem.sample(grid)
     outcome, cells = problem.solve(sample), sample.moments.cells
     if isinstance(judge, Gaussian):
-        deviance = judge.criterion(problem.family, sample).deviance(outcome.field)
+        deviance = judge.criterion(problem.family, sample).deviance(outcome.field) + cells
     else:
         deviance = cells * judge.criterion(problem.family, sample)(outcome.field)
-    # The criteria are for residuals in units of their weight and of the sample variance.
-    units = jnp.log(jnp.where(grid.mask, sample.weights() ** 2 * sample.moments.variance, 1))
-    return outcome._replace(problem=None), deviance + units.sum()
+    # The criteria are for residuals in units of their scale and of the sample variance.
+    each = jnp.log(2 * np.pi * sample.scales() ** 2 * sample.moments.variance)
+    if sample.mean is not None:  # A mean next to 0 is no place for a normal law.
+        means = jnp.maximum(sample.mean.level * sample.mean.ratio, 1e-30)[None]
+        each = jnp.where(sample.used(), each, -2 * poisson.logpmf(grid.values, means))
+    return outcome._replace(problem=None), deviance + jnp.sum(jnp.where(grid.mask, each, 0))
 
 
 @jit(static_argnums=0)
@@ -219,7 +218,7 @@ def _law_score(
     if law.rounded:
         whole = law.made_whole(field, grid.values.max())
         field = field._replace(innovations=whole.innovations(field.beta, moments, {}))
-    model = model._replace(field=field) if isinstance(model, Thinned) else field
+    model = thinned_to(field, mean_ratios(model)) if isinstance(model, Thinned) else field
     tallies, laws, cells = counts_and_laws(model, grid, max_count)
     # Measured from the data's own frequencies, the sum stays small enough for float32.
     logs = jnp.log(tallies / cells[:, None]) - jnp.log(jnp.maximum(laws, 1e-37))

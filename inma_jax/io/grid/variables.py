@@ -95,6 +95,15 @@ class Variables:
         grid[*self.lines.indices] = values
         return grid
 
+    def axes(self) -> tuple[tuple[float, float], tuple[float, float]]:
+        """The first coordinate and the step, for the rows and for the columns."""
+        found = self.positions()
+        rows, columns = (found.get(axis, (1, 2)) for axis in (0, 1))
+        return (float(rows[0]), float(rows[1] - rows[0])), (
+            float(columns[0]),
+            float(columns[1] - columns[0]),
+        )
+
     def positions(self) -> dict[int, np.ndarray]:
         """The coordinate of each row (0) and column (1), where it is not just its number."""
         found = {}

@@ -13,7 +13,7 @@ from inma_jax.sampling.engine.joint.layout import JointTables
 from inma_jax.sampling.engine.methods import draw_by
 from inma_jax.sampling.engine.recipes import Recipe
 from inma_jax.sampling.engine.sources import source_for
-from inma_jax.sampling.engine.thinned_field import kept_sampler
+from inma_jax.sampling.engine.thinned_field import added_counts, kept_sampler, plus
 from inma_jax.sampling.engine.traced_models import draw_traced
 from inma_jax.sampling.engine.words import Cells
 
@@ -46,7 +46,12 @@ def _draw(
         return fields
     block = block_shape(shape, (0, 0), block_cells() // _KEEP_SHRINK)
     fields = jnp.pad(fields.astype(jnp.int32), ((0, 0), (0, 0), (0, -shape[2] % block[2])))
-    return in_blocks(kept_sampler(model.keep, fields, start), box, block, wanted)
+    kept, added = kept_sampler(model.keep, fields, start), model.added
+
+    def draw(part: Cells) -> Array:
+        return kept(part) if added is None else plus(kept(part), added_counts(added, part))
+
+    return in_blocks(draw, box, block, wanted)
 
 
 draw_box = jit(_draw, static_argnums=0)

@@ -11,7 +11,7 @@ from inma_jax._core.checks import is_traced
 from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import concretely, standard_promotion
 from inma_jax._core.transfers import as_one_array
-from inma_jax.model.fields import INAR, INMA, Model, check_model, stationary_part
+from inma_jax.model.fields import INAR, INMA, Model, Thinned, check_model, stationary_part
 from inma_jax.model.innovations.base import Innovations
 from inma_jax.sampling.engine.inar_field import BurnIn, choose_burn_in
 from inma_jax.sampling.engine.joint.chain import Chain, is_joint
@@ -21,6 +21,7 @@ from inma_jax.sampling.engine.joint.on_host import build_on_host, trimmed
 from inma_jax.sampling.engine.kept import kept
 from inma_jax.sampling.engine.plan import Method, Plan, as_float64, make_plan
 from inma_jax.sampling.engine.sources import source_for
+from inma_jax.sampling.engine.thinned_field import is_drawable
 
 
 @jax.tree_util.register_dataclass
@@ -48,6 +49,9 @@ def prepare(model: Model, burn_in: Any = None) -> Recipe:
     if burn_in is not None and not isinstance(model, INAR):
         raise ValueError("burn_in is for INAR models: an INMA field is exact without one")
     burn_in = choose_burn_in(model, burn_in) if isinstance(model, INAR) else None
+    added = model.added if isinstance(model, Thinned) else None
+    if not (added is None or is_traced(added) or is_drawable(jax.tree.map(np.asarray, added))):
+        raise ValueError("the added counts could overflow int32 (2,147,483,647)")
     field = stationary_part(model)
     if is_traced(field):
         return Recipe(None, None, burn_in)

@@ -15,9 +15,17 @@ from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import any_sharding, standard_promotion
 from inma_jax._numerics.slopes import not_differentiable
 from inma_jax.model.fields import INMA, Thinned, stationary_part
+from inma_jax.sampling.engine.thinned_field import is_drawable
 from inma_jax.sampling.gradients.latent import INNOVATION_LIMIT, Latent, latent_sampler, plan_for
 from inma_jax.sampling.gradients.laws import LawScores
-from inma_jax.sampling.gradients.thinnings import Probes, keep_slopes, thinning_of, through_keep
+from inma_jax.sampling.gradients.thinnings import (
+    Probes,
+    added_slopes,
+    keep_slopes,
+    shifted,
+    thinning_of,
+    through_keep,
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +37,7 @@ class Task:
     shape: tuple[int, int]
     block: int
     moving: frozenset[str] = frozenset()
-    """Which of ``"beta"``, ``"law"`` and ``"keep"`` need slopes."""
+    """Which of ``"beta"``, ``"law"``, ``"keep"`` and ``"added"`` need slopes."""
     moving_values: tuple[int, ...] = ()
     """Which of the values that the statistic closes over do, under the name ``"values"``."""
 
@@ -77,6 +85,8 @@ def _run(
     field, n = stationary_part(model), replicates.astype(float)
     plan = plan_for(field.innovations)
     sound = model.is_valid() & can_draw(field, plan.high)
+    if isinstance(model, Thinned) and model.added is not None:
+        sound &= is_drawable(model.added)
     plan = jax.tree.map(lambda bound: jnp.where(sound, bound, 0), plan)
     thinning = thinning_of(field, task.shape)
     grown = task.block, task.shape[0] + field.order[0], task.shape[1] + field.order[1]
@@ -95,6 +105,10 @@ def _run(
             probes["beta"] = through_keep(probes["beta"], model.keep, latent, trials, fields)
             slopes = keep_slopes(model.keep, thinning.individuals, latent, trials, fields)
             scores["keep"], probes["keep"] = slopes
+        if isinstance(model, Thinned) and model.added is not None:
+            added = latent.added(model.added, fields.shape)
+            fields, probes = fields + added, {n: shifted(p, added) for n, p in probes.items()}
+            scores["added"], probes["added"] = added_slopes(model.added, latent, added, fields)
         if "law" in task.moving:
             scores["law"] = law.total(latent.innovations)
         scores = {part: jnp.where(counted.T, scores[part], 0) for part in sorted(task.moving)}

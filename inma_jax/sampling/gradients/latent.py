@@ -1,4 +1,4 @@
-"""Innovations and thinnings one by one. No other file of this folder touches the engine."""
+"""Innovations and thinnings one by one."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,7 +14,7 @@ from inma_jax.model.innovations.base import Innovations
 from inma_jax.sampling.engine.philox import philox, portable
 from inma_jax.sampling.engine.plan import Plan, as_float64, make_plan
 from inma_jax.sampling.engine.tables import LargeCounts
-from inma_jax.sampling.engine.thinned_field import kept_sampler
+from inma_jax.sampling.engine.thinned_field import added_counts, kept_sampler
 from inma_jax.sampling.engine.words import WORDS_PER_COUNTER, Cells, cell_words, statistic_keys
 
 INNOVATION_LIMIT = 2**20
@@ -33,6 +33,8 @@ class Latent(NamedTuple):
     """``(stage, pool)``: binomials at that stage's rate. A call repeats with the same draws."""
     kept: Callable[[Array, Array], Array]
     """``(keep, fields)``: the last thinning of a `Thinned` model."""
+    added: Callable[[Innovations, tuple[int, ...]], Array]
+    """``(law, shape)``: its added counts."""
     keys: Array
     """For the statistic."""
     words: Callable[[Any], tuple[Array, ...]]
@@ -95,6 +97,7 @@ def latent_sampler(
             shaped(source.innovations(cells)),
             thin,
             kept,
+            lambda law, shape: added_counts(law, Cells(seed, start, shape)),  # type: ignore[arg-type]
             portable(statistic_keys(seed, replicates)),
             lambda number: philox(seed, number, 0, replicates, _PROBE_STREAM),
             spare_words,

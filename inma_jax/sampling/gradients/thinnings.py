@@ -16,6 +16,7 @@ from jax import Array, lax
 from inma_jax._core import loops
 from inma_jax.model.couplings import Coupling, Independence
 from inma_jax.model.fields import INMA
+from inma_jax.model.innovations.base import Innovations
 from inma_jax.sampling.gradients.latent import Latent
 
 _MOST_KEEP_PROBES = 4
@@ -185,6 +186,36 @@ def through_keep(
         return Probe(slot, weight, fields + change)
 
     return Probes(probes.many, probe)
+
+
+def shifted(probes: Probes, added: Array) -> Probes:
+    """The same probes, of fields with these counts added."""
+
+    def probe(number: Array) -> Probe:
+        slot, weight, moved = probes.at(number)
+        return Probe(slot, weight, moved + added)
+
+    return Probes(probes.many, probe)
+
+
+def added_slopes(
+    law: Innovations, latent: Latent, added: Array, fields: Array
+) -> tuple[Array, Probes]:
+    """The scores of the law's leaves, flattened, and a probe for the means that are 0."""
+    empty = law.mean == 0
+    inside = law._replace(mean=jnp.where(empty, 1, law.mean))
+    score = jax.vmap(jax.grad(lambda law, count: law.log_probabilities(count, 1)[0]))
+    with jax.enable_x64(True):
+        flat = jax.tree.map(lambda x: x.astype(float).ravel(), inside)
+        leaves = jax.tree.leaves(jax.vmap(score, (None, 0))(flat, added.reshape(len(added), -1)))
+        scores = [jnp.where(empty.reshape(1, -1), 0, x).astype(law.mean.dtype) for x in leaves]
+
+    def probe(number: Array) -> Probe:
+        s, t, cells = _pick(jnp.broadcast_to(empty[None], fields.shape), latent.words(number))
+        slot = (s * empty.shape[1] + t).astype(jnp.int32)
+        return Probe(slot, cells, fields.at[jnp.arange(len(fields)), s, t].add(1))
+
+    return jnp.concatenate(scores, axis=1).T, Probes(empty.any().astype(jnp.int32), probe)
 
 
 def _is_independent(coupling: Coupling) -> bool:

@@ -28,6 +28,12 @@ def by_convolution(law: Innovations, beta: Array, size: int, floor: float) -> Wi
     return _convolved(taylor * powers(beta, size), jnp.ones(beta.shape, bool), floor)
 
 
+def with_added(series: Wide, law: Innovations, floor: float) -> Wide:
+    """The series of a count's sum with an independent one from `law`."""
+    size = len(series.exponent)
+    return _convolved(law.taylor(jnp.ones(()), size)[None], jnp.ones(1, bool), floor, series)
+
+
 def by_horner(law: Innovations, factors: Factors, shape: tuple[int, int], floor: float) -> Wide:
     """The series of two cells: factors in one variable by convolution, the rest by Horner's rule.
 
@@ -117,8 +123,8 @@ def _times_floats(loop: Loop, product: Array, factor: tuple[Array, Array, Array]
     return jnp.where(terms > 0, loop(terms, advance, jnp.zeros_like(product)), product)
 
 
-def _convolved(rows: Wide, used: Array, floor: float) -> Wide:
-    """The product of the series in the rows that are `used`."""
+def _convolved(rows: Wide, used: Array, floor: float, first: Wide | None = None) -> Wide:
+    """The product of the series in the rows that are `used`, and of `first`."""
     size = rows.exponent.shape[1]
 
     def multiply(loop: Loop, product: Wide, factor: tuple[Wide, Array, Array]) -> Wide:
@@ -132,7 +138,8 @@ def _convolved(rows: Wide, used: Array, floor: float) -> Wide:
         return choose(used, loop(terms, advance, wide(jnp.zeros(size))).normalised(), product)
 
     terms = jnp.where(used, _terms(rows, floor), 0)
-    return _fold(multiply, wide(jnp.arange(size) == 0), (rows, terms, used), size)
+    first = wide(jnp.arange(size) == 0) if first is None else first
+    return _fold(multiply, first, (rows, terms, used), size)
 
 
 def powers(bases: Array, size: int) -> Wide:

@@ -116,6 +116,10 @@ def _estimate(family: Family, sample: Sample, seed: Array, stages: int) -> Estim
     family, sample, seed = vary_alike((family, sample, seed))
     assert sample.grid is not None
     moments, pilot = sample.moments, pilot_of(family, sample)
+    if sample.mean is not None:  # The chain knows no added counts, so it leaves those cells out.
+        used = sample.grid.mask & (sample.mean.ratio <= 1)[None]
+        sample = sample._replace(grid=Grid(sample.grid.values * used, used))
+    assert sample.grid is not None
     family = _with_possible_ceiling(family, sample, pilot, seed)
     space = Space.of(family, sample)
     rough = pilot.best._replace(model=family.model(moments, pilot.best.params))

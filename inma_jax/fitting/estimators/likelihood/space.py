@@ -34,10 +34,14 @@ class Space(Node):
     family: Family
     moments: Moments
     mean: FittedMean | None
+    used: Array
+    """The cells of the likelihood. The highest of their means is the field's."""
 
     @classmethod
     def of(cls, family: Family, sample: Sample) -> "Space":
-        return cls.unchecked(family=family, moments=sample.moments, mean=sample.mean)
+        assert sample.grid is not None
+        used = sample.grid.mask.any(axis=0)
+        return cls.unchecked(family=family, moments=sample.moments, mean=sample.mean, used=used)
 
     @property
     def positions(self) -> int:
@@ -77,7 +81,7 @@ class Space(Node):
         shift = point[self.positions + 2 :]
         rise = jnp.zeros((), point.dtype)
         if self.mean is not None:
-            rise = self._log_keep(jnp.pad(shift, (1, 0))).max()
+            rise = self._log_ratios(jnp.pad(shift, (1, 0)))[1]
         moments = self.moments._replace(mean=self.moments.mean * jnp.exp(rise))
         params = self.params(point)
         mean = self.family.law.asked(beta, moments, params)[0]
@@ -104,11 +108,11 @@ class Space(Node):
             return None
         assert isinstance(self.family.mean, Regression)
         shift = jnp.pad(point[self.positions + 2 :], (1, 0))
-        logs = self._log_keep(shift)
+        logs, rise = self._log_ratios(shift)
         return self.mean._replace(
             effects=self.mean.effects + product(self.family.mean.transform, shift),
-            level=self.mean.level * jnp.exp(logs.max()),
-            keep=jnp.exp(logs - logs.max()),
+            level=self.mean.level * jnp.exp(rise),
+            ratio=jnp.exp(logs - rise),
         )
 
     @property
@@ -130,7 +134,7 @@ class Space(Node):
         """A first guess at the standard errors of the free entries."""
         moments = self.moments
         beta = 1.5 / jnp.sqrt(jnp.maximum(moments.informative_cells, 25))
-        share = 1 if self.mean is None else self.mean.keep.mean()
+        share = 1 if self.mean is None else self.mean.keep.mean(where=self.used)
         level = jnp.sqrt(
             (moments.variance / moments.mean + 1 / share) / moments.mean / moments.cells
         )
@@ -144,6 +148,8 @@ class Space(Node):
         kinds = np.repeat(np.arange(4), [self.positions, 1, 1, self.effects])
         return jnp.asarray(values, self.moments.mean.dtype)[kinds[self.free]]
 
-    def _log_keep(self, shift: Array) -> Array:
+    def _log_ratios(self, shift: Array) -> tuple[Array, Array]:
+        """Of each mean to the sample's level, and the highest among the cells that are used."""
         assert self.mean is not None
-        return jnp.log(self.mean.keep) + jnp.sum(shift[:, None, None] * self.mean.columns, axis=0)
+        logs = jnp.log(self.mean.ratio) + jnp.sum(shift[:, None, None] * self.mean.columns, axis=0)
+        return logs, jnp.max(jnp.where(self.used, logs, -jnp.inf))

@@ -1,0 +1,280 @@
+"""Standard errors of the effects, their degrees of freedom, and checks on them.
+
+An effect's error is ``Σ w[a] (x[a] - λ[a])`` for a grid of weights w. This runs on the host in
+float64, so it compiles nothing for a grid's shape.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from inma_jax._numerics.fourier import quick_shape
+from inma_jax.fitting.estimation import Outcome, SampledOutcome
+from inma_jax.fitting.family.mean import Regression
+from inma_jax.fitting.family.smooth_window import DecayingWindow
+from inma_jax.fitting.sample import has_usable_residual
+from inma_jax.model.fields import Thinned
+from inma_jax.model.innovations.negative_binomial import NegativeBinomial
+from inma_jax.model.lags import half_plane
+
+_BANDWIDTHS = (2, 4, 8, 16, 32)
+_LEAST_SPECTRUM = 0.05
+
+
+class Excess(NamedTuple):
+    """How far the data's figure is above the model's."""
+
+    ratio: Any
+    score: Any
+    """In standard deviations under the model."""
+
+
+class EffectErrors(NamedTuple):
+    standard_error: np.ndarray
+    df: np.ndarray
+    """Infinite where the dispersion is not estimated."""
+    dispersion: float
+    """Pearson's, about the fitted means."""
+    variance_excess: Excess
+    """Of the cells' variance."""
+    correlation_excess: Excess
+    """Of each effect's variance, were it to use the residuals' own correlations."""
+    inflation: np.ndarray
+    """Each effect's variance over that for independent cells."""
+    peak_inflation: float
+    """The same for the mean of an endless grid."""
+
+
+def effect_errors(outcome: Outcome, acvf: np.ndarray, is_law_named: bool) -> EffectErrors:
+    """For one fit on the host. `acvf` is its field's table of autocovariances."""
+    cells = _Cells.of(outcome, acvf, is_law_named)
+    columns, transform = _design(outcome, cells.mean.shape)
+    flat = columns.reshape(len(columns), -1)
+    bread = np.linalg.inv((flat * (cells.mean * cells.seen.sum(axis=0)).ravel()) @ flat.T)
+    # With ``A = Zᵀ diag(λ) Z``, the fit takes ``tr(A⁻¹ Zᵀ C Z)`` from Pearson's sum of squares.
+    absorbed = sum(
+        cells.covariance(
+            z * np.sqrt(cells.mean), np.tensordot(row, columns, 1) * np.sqrt(cells.mean)
+        )
+        for z, row in zip(columns, bread, strict=True)
+    )
+    used = cells.used.sum()
+    left = max(used - absorbed, (used - len(columns)) / 4, 0.5)
+    dispersion = _squares(outcome, cells, cells.mean) / left
+    variance = cells.variance if is_law_named else dispersion * cells.mean
+    ratio = _squares(outcome, cells, cells.variance) / left
+    figures = [
+        cells.figures(np.tensordot(row, columns, 1) * np.sqrt(variance))
+        for row in transform @ bread
+    ]
+    variances, inflation, shares, *excess = np.transpose(figures)
+    errors = np.sqrt(variances)
+    if isinstance(outcome, SampledOutcome):
+        errors = outcome.evidence.standard_error.effects * (1 if is_law_named else ratio**0.5)
+    is_estimated = not is_law_named or outcome.problem.family.law.matches_variance
+    shares = shares / _heaviness(outcome)
+    df = np.maximum(shares * (used - len(columns)), 1) if is_estimated else shares * np.inf
+    noise = np.sqrt((2 * np.mean(cells.spectrum**2) + np.mean(1 / cells.among_used())) / left)
+    # Wilson and Hilferty's cube root makes a variance close to normal.
+    score = 3 * (np.cbrt(ratio) - 1) / noise + noise / 3
+    checks = Excess(ratio, score), Excess(*excess), inflation, cells.spectrum[0, 0]
+    return EffectErrors(errors, df, dispersion, *checks)
+
+
+def observed_cells(outcome: Outcome) -> np.ndarray:
+    assert outcome.shape is not None
+    return np.broadcast_to(True if outcome.observed is None else outcome.observed, outcome.shape)
+
+
+def _heaviness(outcome: Outcome) -> float:
+    """By how much negative binomial tails raise the variance of a variance, given the mean."""
+    if outcome.problem.family.law.kind is not NegativeBinomial:
+        return 1.0
+    law, beta = outcome.field.innovations, np.asarray(outcome.field.beta, float)
+    return 1 + np.sum(beta**2) / beta.sum() ** 2 / float(law.size)  # type: ignore[attr-defined]
+
+
+def _design(outcome: Outcome, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    mean = outcome.problem.family.mean
+    if not isinstance(mean, Regression):
+        return np.ones((1, *shape)), np.eye(1)
+    first = int(not mean.has_constant)
+    return np.asarray(mean.columns, float)[first:], np.asarray(mean.transform, float)[:, first:]
+
+
+def _squares(outcome: Outcome, cells: "_Cells", variance: np.ndarray) -> float:
+    """The sum of the squared residuals, each over its `variance`."""
+    if outcome.counts is None:
+        moments = jax.tree.map(float, outcome.moments._replace(acf=None))
+        total = (moments.cells - 1) * moments.variance
+        return (total + moments.cells * (moments.mean - cells.mean.max()) ** 2) / variance.max()
+    return np.sum(_ratio((outcome.counts - cells.mean) ** 2, variance), where=cells.used)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Cells:
+    """Two cells have the correlation ``loading[a] loading[b] ρ(a - b)``."""
+
+    outcome: Outcome
+    mean: np.ndarray
+    variance: np.ndarray
+    loading: np.ndarray
+    acf: np.ndarray
+    """ρ, laid out like `lag_grid`, with 0 in the middle."""
+    seen: np.ndarray
+    used: np.ndarray
+
+    @classmethod
+    def of(cls, outcome: Outcome, acvf: np.ndarray, is_law_named: bool) -> "_Cells":
+        assert outcome.shape is not None
+        model, field, shape = outcome.model, outcome.field, outcome.shape[1:]
+        level = float(field.innovations.mean) * float(field.beta.sum())
+        shared = float(acvf[field.order])
+        acf = np.asarray(acvf, float) / shared
+        acf[field.order] = 0
+        i, j = (max(q - n + 1, 0) for q, n in zip(field.order, shape, strict=True))
+        keep, added, added_variance = np.ones(shape), np.zeros(shape), np.zeros(shape)
+        if isinstance(model, Thinned) and model.added is not None:
+            keep, added, added_variance = (
+                np.asarray(x, float) for x in (model.keep, model.added.mean, model.added.variance)
+            )
+        mean, thinning = keep * level + added, keep * (1 - keep) * level
+        variance = diluted = keep**2 * shared + thinning + added_variance
+        if not is_law_named and outcome.problem.estimator.name == "yule_walker":
+            # Its correlations are those of a field with the data's variance, whatever the law.
+            shared = float(outcome.moments.variance)
+            diluted = keep**2 * shared + thinning + added * shared / level
+        seen = observed_cells(outcome)
+        used = has_usable_residual(mean, seen)
+        return cls(
+            outcome,
+            mean,
+            variance,
+            keep * np.sqrt(_ratio(shared, diluted)),
+            acf[i : len(acf) - i, j : acf.shape[1] - j],
+            seen,
+            used if used.sum() > len(outcome.effects) else seen,
+        )
+
+    def among_used(self) -> np.ndarray:
+        return np.broadcast_to(self.mean, self.used.shape)[self.used].clip(1e-30)
+
+    def covariance(self, a: np.ndarray, b: np.ndarray) -> float:
+        """Of two weighted sums of the standardised observed cells."""
+        own = np.sum(a * b * self.seen)
+        if not self.acf.any():
+            return own
+        one, other = (self._transform(x * self.loading * self.seen) for x in (a, b))
+        return own + self._mean((one * other.conj()).real.sum(axis=0) * self._acf_spectrum)
+
+    def figures(self, weights: np.ndarray) -> tuple[float, ...]:
+        """Such a sum's variance and inflation, its share of the df, and its `Excess`."""
+        variance = self.covariance(weights, weights)
+        power = np.sum(abs(self._transform(weights * self.seen)) ** 2, axis=0)
+        if not (modelled := self._mean(power * self.spectrum)) > 0:
+            return variance, 1.0, 1.0, 1.0, 0.0
+        share = self._share(power * self.spectrum / modelled)
+        return variance, variance / self._mean(power), share, *self._excess(power / modelled)
+
+    def _share(self, density: np.ndarray) -> float:
+        """Satterthwaite's approximation, with Whittle's information on the spectrum."""
+        slopes, inverse = self._log_spectrum_slopes
+        gradient = np.array([self._mean(density * slope) for slope in slopes])
+        return 1 / max(gradient @ inverse @ gradient, 1)
+
+    def _excess(self, power: np.ndarray) -> tuple[float, float]:
+        """At the bandwidth where it is clearest. `power` is scaled to a variance of 1."""
+        if self.outcome.counts is None:
+            return 1.0, 0.0
+        products, found = np.fft.irfft2(power, self._shape), [(0.0, 1.0)]
+        for kernel in self._kernels:
+            weights = kernel * products
+            gap = np.sum(weights * self._acf_gaps)
+            spread = self._mean((np.fft.rfft2(weights).real * self.spectrum) ** 2)
+            if spread > 0:
+                found.append((gap / np.sqrt(2 * spread / self.used.sum()), 1 + gap))
+        score, ratio = max(found)
+        return ratio, score
+
+    @functools.cached_property
+    def spectrum(self) -> np.ndarray:
+        """That of the correlations of an average pair of cells."""
+        return np.maximum(1 + self._dilution * self._acf_spectrum, _LEAST_SPECTRUM)
+
+    @functools.cached_property
+    def _dilution(self) -> float:
+        return float(np.sum(self.loading**2 * self.used) / self.used.sum())
+
+    @functools.cached_property
+    def _acf_spectrum(self) -> np.ndarray:
+        return np.fft.rfft2(self._wrapped(self.acf)).real
+
+    @functools.cached_property
+    def _log_spectrum_slopes(self) -> tuple[list[np.ndarray], np.ndarray]:
+        """One for the variance and for each parameter of the window, and their inverse products."""
+        window, reach = self.outcome.problem.family.window, np.array(self.acf.shape) // 2
+        k, l = np.indices(self.acf.shape) - reach[:, None, None]
+        if isinstance(window, DecayingWindow) or window.size < len(half_plane(*reach)) / 3:
+            tables = [self.acf, abs(k) * self.acf, abs(l) * self.acf][: window.size]
+        else:
+            lags = [lag for lag in half_plane(*reach) if self.acf[tuple(lag + reach)]]
+            tables = [((k == a) & (l == b)) + 1.0 * ((k == -a) & (l == -b)) for a, b in lags]
+        slopes = [np.ones_like(self.spectrum)]
+        slopes += [
+            np.fft.rfft2(self._wrapped(t / abs(t).max())).real / self.spectrum
+            for t in tables
+            if t.any()
+        ]
+        information = np.array([[self._mean(a * b) for a in slopes] for b in slopes])
+        return slopes, np.linalg.pinv(information, 1e-8, hermitian=True)
+
+    @functools.cached_property
+    def _acf_gaps(self) -> np.ndarray:
+        """The residuals' correlations less the model's, by wrapped lag."""
+        gaps = _ratio(self.outcome.counts - self.mean, np.sqrt(self.variance)) * self.used
+        products, pairs, loadings = (
+            np.fft.irfft2(np.sum(abs(self._transform(x)) ** 2, axis=0), self._shape)
+            for x in (gaps, 1.0 * self.used, self.loading * self.used)
+        )
+        sample = _ratio(products * pairs[0, 0], products[0, 0])
+        differences = _ratio(sample - loadings * self._wrapped(self.acf), np.round(pairs))
+        differences[0, 0] = 0
+        return differences
+
+    @functools.cached_property
+    def _kernels(self) -> list[np.ndarray]:
+        """Bartlett's, by wrapped lag."""
+        reaches = {tuple(np.minimum(width, self._widest)) for width in _BANDWIDTHS}
+        return [
+            self._wrapped(np.outer(*(np.bartlett(2 * n + 3)[1:-1] for n in reach)))
+            for reach in sorted(reaches)
+        ]
+
+    @property
+    def _widest(self) -> np.ndarray:
+        return np.minimum(np.array(self.mean.shape) // 2, max(_BANDWIDTHS))
+
+    @functools.cached_property
+    def _shape(self) -> tuple[int, ...]:
+        reach = np.maximum(np.array(self.acf.shape) // 2, self._widest)
+        return quick_shape(self.mean.shape, tuple(reach))
+
+    def _transform(self, grids: np.ndarray) -> np.ndarray:
+        return np.fft.rfft2(grids, self._shape)
+
+    def _wrapped(self, table: np.ndarray) -> np.ndarray:
+        padded = np.pad(table, [(0, n - m) for n, m in zip(self._shape, table.shape, strict=True)])
+        return np.roll(padded, [-(n // 2) for n in table.shape], (0, 1))
+
+    def _mean(self, half: np.ndarray) -> float:
+        """Over all the frequencies, of which a real transform holds half."""
+        rows, columns = self._shape
+        alone = half[:, 0].sum() + half[:, -1].sum() * (columns % 2 == 0)
+        return float(2 * half.sum() - alone) / (rows * columns)
+
+
+def _ratio(a: Any, b: Any) -> np.ndarray:
+    return np.where(b > 0, a / np.where(b > 0, b, 1), 0)

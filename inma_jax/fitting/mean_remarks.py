@@ -1,0 +1,147 @@
+"""What is amiss with the fitted means, or with the errors of the effects."""
+
+import jax
+import numpy as np
+
+from inma_jax._core.text import listed
+from inma_jax.fitting.advice import (
+    Advice,
+    Remark,
+    applicable,
+    longer_reach,
+    use_trend,
+    use_window,
+)
+from inma_jax.fitting.effect_errors import EffectErrors, observed_cells
+from inma_jax.fitting.estimation import Outcome
+from inma_jax.fitting.family.mean import INTERCEPT
+from inma_jax.fitting.family.smooth_window import DecayingWindow
+from inma_jax.fitting.sample import has_usable_residual
+from inma_jax.fitting.shortlists import suited_reach
+from inma_jax.model.innovations.negative_binomial import NegativeBinomial
+from inma_jax.model.windows import ExponentialWindow
+
+_FAR_ABOVE = 10
+_LEAST_STRAYS, _STRAYS_OVER_EXPECTED = 5, 4
+_LEAST_OVERDISPERSION, _OVERDISPERSION_SCORE = 1.2, 2.5
+# These were set on log-normal Poisson fields; benchmarks/default_errors.py shows how they do.
+_LEAST_EXCESS, _EXCESS_SCORE = 1.2, 2.0
+_LEAST_INFLATION, _FEWEST_PATCHES, _NEAR_PEAK = 2.0, 80, 0.35
+
+
+def compared_effects(outcome: Outcome) -> np.ndarray:
+    """Which effects a user asked about: not the intercept, and not the trend."""
+    names = outcome.problem.family.mean.names
+    return np.array([name != INTERCEPT and not name.startswith("trend(") for name in names])
+
+
+def narrow_remarks(outcome: Outcome, errors: EffectErrors, is_law_named: bool) -> list[Remark]:
+    """Whether the intervals of the effects are too narrow."""
+    law = outcome.problem.family.law
+    is_bound = is_law_named and not (law.matches_variance and law.is_unbounded)
+    said = (_overdispersion(errors) if is_bound else []) + _outrun_window(outcome, errors)
+    return applicable(said, outcome.problem.family)
+
+
+def is_overdispersed(errors: EffectErrors) -> bool:
+    """Whether the counts vary clearly more than the model's."""
+    ratio, score = errors.variance_excess
+    return bool(ratio > _LEAST_OVERDISPERSION and score > _OVERDISPERSION_SCORE)
+
+
+def _overdispersion(errors: EffectErrors) -> list[Remark]:
+    if not is_overdispersed(errors):
+        return []
+    text = (
+        f"The counts are overdispersed, with {errors.variance_excess.ratio:.3g} times the variance "
+        "of the law that was named, so the intervals of the effects are too narrow."
+    )
+    words = "Name no law, or use NegativeBinomial innovations."
+    return [Remark(text, (Advice(words, {"innovations": NegativeBinomial}),))]
+
+
+def _outrun_window(outcome: Outcome, errors: EffectErrors) -> list[Remark]:
+    assert outcome.shape is not None
+    family, (ratio, score) = outcome.problem.family, errors.correlation_excess
+    doubtful, few = (ratio > _LEAST_EXCESS) & (score > _EXCESS_SCORE), np.zeros(len(ratio), bool)
+    if isinstance(family.window, DecayingWindow):
+        named, inflated = (
+            jax.tree.map(np.asarray, outcome.window),
+            errors.inflation > _LEAST_INFLATION,
+        )
+        is_capped = named["height"] == 1 and is_overdispersed(errors)
+        doubtful |= inflated & (is_capped or family.window.cut_short(named, outcome.shape).any())
+        # Such an effect rests on the spectrum next to frequency 0, which the window extrapolates.
+        few = (errors.inflation > _NEAR_PEAK * errors.peak_inflation) & (
+            errors.inflation
+            > max(2 * _LEAST_INFLATION, float(outcome.moments.cells) / _FEWEST_PATCHES)
+        )
+    flagged = (doubtful | few) & compared_effects(outcome)
+    if not flagged.any():
+        return []
+    names = listed([name for name, bad in zip(family.mean.names, flagged, strict=True) if bad])
+    if (doubtful & flagged).any():
+        text = f"The dependence outruns the window, so the intervals of {names} may be too narrow."
+    else:
+        text = (
+            f"The dependence reaches about as far as the pattern of {names}, so those intervals "
+            "rest on few independent patches and may be too narrow. More strips or blocks would "
+            "settle it."
+        )
+    return [Remark(text, _for_more_dependence(outcome))]
+
+
+def _for_more_dependence(outcome: Outcome) -> tuple[Advice, ...]:
+    assert outcome.shape is not None
+    family, window = outcome.problem.family, outcome.problem.family.window
+    # A Poisson field with a smooth window has no correlation above about a third.
+    law = {} if family.law.kind.excess_range[1] else {"innovations": NegativeBinomial}
+    trend = tuple(use_trend(degree) for degree in (1, 2) if degree > family.mean.degree)
+    if isinstance(window, DecayingWindow):
+        longer = longer_reach(window.kind, outcome.shape, (True, True))
+        return (Advice("Use NegativeBinomial innovations.", law),) * bool(law) + longer + trend
+    words, options = use_window(ExponentialWindow(suited_reach(outcome.shape[1:])))
+    if law:
+        words = f"{words[:-1]} with NegativeBinomial innovations."
+    if outcome.problem.estimator.is_sampled:
+        words, options = f"{words} Use Whittle's method.", options | {"method": "whittle"}
+    return Advice(words, options | law), *trend
+
+
+def trend_remarks(outcome: Outcome, means: np.ndarray) -> list[Remark]:
+    """Whether a polynomial that chases a cluster has emptied cells that hold counts."""
+    degree = outcome.problem.family.mean.degree
+    if not degree or outcome.counts is None:
+        return []
+    counts, means = np.asarray(outcome.counts), np.nan_to_num(means)
+    seen = observed_cells(outcome)
+    low = seen & ~has_usable_residual(means, seen)
+    strays, expected = np.sum(low & (counts > 0)), np.sum(means[None] * low)
+    if strays < max(_LEAST_STRAYS, _STRAYS_OVER_EXPECTED * expected):
+        return []
+    text = (
+        f"The trend does not suit these counts: it sets the mean next to 0 in {strays:,} cells "
+        "that hold some, as it does around a tight cluster. Its predictions can be far worse than "
+        "with no trend."
+    )
+    return [Remark(text, (use_trend(0),))]
+
+
+def extrapolation_remarks(outcome: Outcome, means: np.ndarray) -> list[Remark]:
+    """Whether the mean of a missing cell is far above the observed cells', or past all counts."""
+    seen = observed_cells(outcome).any(axis=0)
+    given = np.asarray(outcome.problem.family.mean.known) > 0  # type: ignore[attr-defined]
+    ratios = np.where(given & ~seen, np.nan_to_num(means, nan=np.inf), 0) / means[seen].max()
+    if not ratios.max() > _FAR_ABOVE:
+        return []
+    row, column = np.unravel_index(ratios.argmax(), ratios.shape)
+    size = (
+        f"is over {_FAR_ABOVE} times that of any observed cell"
+        if np.isfinite(ratios.max())
+        else "is too large for a count, so it has none"
+    )
+    text = (
+        f"The mean of the missing cell in row {row + 1}, column {column + 1} {size}. That changes "
+        "no estimate, but check its covariates before you predict it."
+    )
+    return [Remark(text)]
