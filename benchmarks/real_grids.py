@@ -47,7 +47,7 @@ FOLDS, LEVEL = 5, 0.9
 def effects(folder):
     def row(file, formula, exposure, coefficients, errors):
         table = inma.fit_table(
-            formula, folder / file, order=(0, 0), exposure=exposure
+            formula, folder / file, order=(0, 0), exposure=exposure, innovations=inma.Poisson
         ).effect_table()
         pairs = (table.estimate, coefficients), (table.standard_error, errors)
         gaps = [f"{abs(np.subtract([*a.values()], b)).max():.5f}" if b else "" for a, b in pairs]

@@ -44,13 +44,11 @@ def coverage():
 
     def row(name, model, shape, options, replicates):
         x, shares = inma.simulate(KEY, treated(model, shape), shape, replicates), []
-        for how in (options, {"order": (0, 0)}):
-            fits = jax.tree.map(np.asarray, inma.fit(x, covariates={"strip": strips(shape)}, **how))
-            members = (jax.tree.map(lambda leaf, i=i: leaf[i], fits) for i in range(replicates))
-            tables = [
-                fit.effect_table() for fit in members if fit.status <= inma.Status.CONSTRAINED
-            ]
-            shares.append(sum(t.lower["strip"] <= EFFECT <= t.upper["strip"] for t in tables))
+        for how in (options, {"order": (0, 0), "innovations": inma.Poisson}):
+            table = inma.fit(x, covariates={"strip": strips(shape)}, **how).effect_table()
+            shares.append(
+                np.sum((table.lower["strip"] <= EFFECT) & (table.upper["strip"] >= EFFECT))
+            )
         return name, "{}×{}".format(*shape), replicates, *(f"{n / replicates:.1%}" for n in shares)
 
     header = ["field", "grid", "fields", "95% interval covers", "Poisson regression's"]

@@ -23,7 +23,6 @@ def small_budget(monkeypatch):
     """Room for four tiny programs. Those of the other tests stay as they are."""
     monkeypatch.setattr(compilation, "_programs", {})
     monkeypatch.setattr(compilation, "BUDGET", ROOM * compilation._LEAST_SIZE)
-    monkeypatch.setattr(compilation, "_MOST_TRACES", 0)
 
 
 @pytest.fixture
@@ -77,20 +76,6 @@ def test_many_shapes_take_no_more_memory_maps_than_a_few():
     start = maps_after([])
     few = maps_after(range(4, 8)) - start
     assert maps_after(range(8, 20)) - start < 2 * few
-
-
-@pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="reads a private cache of JAX 0.10")
-def test_the_traces_of_jax_itself_do_not_pile_up():
-    from jax._src.interpreters.partial_eval import trace_to_jaxpr
-
-    def traces_after(sizes):
-        for n in sizes:
-            total(ones(n, 7))
-        gc.collect()
-        return trace_to_jaxpr.cache_info().currsize
-
-    few = traces_after(range(2, 2 + 2 * ROOM))
-    assert traces_after(range(20, 20 + 2 * ROOM)) <= few
 
 
 def test_a_shape_in_use_stays_warm_while_others_come_and_go(compiled):

@@ -69,6 +69,5 @@ def test_other_libraries_load_on_use_and_jax_keeps_its_settings():
         source = path.read_text("utf-8")
         at_top = {module.split(".")[0] for module in imports(ast.parse(source).body)}
         assert at_top - sys.stdlib_module_names <= {"inma_jax", "jax", "numpy", "optax"}, name
-        # One private cache has no public handle, and the library works without it.
-        assert source.count("jax._src") <= (name == "inma_jax._core.compilation"), name
+        assert "jax._src" not in source, name
         assert "config.update" not in source, name

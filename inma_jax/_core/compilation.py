@@ -5,7 +5,6 @@ one program of a function, but it drops all of them with the function. So each s
 function of its own here. A user's compiled function holds its own copy of what it calls.
 """
 
-import contextlib
 import ctypes
 import dataclasses
 import functools
@@ -21,14 +20,13 @@ from jax.extend.core import jaxprs_in_params
 
 from inma_jax._core import forks
 
-BUDGET = 60_000
+BUDGET = 50_000
 """In equations of compiled jaxprs, which can be counted on any system. On a CPU each takes about
 0.3 memory maps and 20 KiB."""
 
 _BYTES_AN_EQUATION = 20 * 2**10
 _LEAST_SIZE = 50
 _SHARE_WHILE_ONLY_TRACED = 0.1
-_MOST_TRACES = 4096
 
 
 @dataclasses.dataclass
@@ -151,23 +149,7 @@ def _make_room(in_use: _Program) -> None:
         # One copy may exceed the budget, or it would compile at every call.
         if excess > 0 and (program is not in_use or program.copies > 1):
             excess -= _programs.pop(key).cost
-    _forget_traces_of_jax_itself()
     _return_free_memory()
-
-
-def _forget_traces_of_jax_itself() -> None:
-    """JAX keeps the trace of `jnp.where` and its like for every shape, without limit.
-
-    Compiled programs do not need them. The public `clear_cache` would drop programs too, so this
-    uses a private cache, and does nothing in a JAX that has changed it.
-    """
-    with contextlib.suppress(ImportError, AttributeError, LookupError, TypeError):
-        from jax._src.interpreters.partial_eval import trace_to_jaxpr as traces
-
-        if traces.cache_info().currsize > _MOST_TRACES:
-            for function in {key[0]() for key in traces.cache_keys()}:
-                if str(getattr(function, "__module__", "")).startswith("jax."):
-                    traces.evict_weakref(function)
 
 
 def _return_free_memory() -> None:

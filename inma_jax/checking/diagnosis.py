@@ -58,6 +58,7 @@ class Diagnosis:
     lag: tuple[int, int] = dataclasses.field(metadata={"static": True})
     _failures: Array | None = None
     _cannot_reject: PValues | None = None
+    _often_failed: Array | None = None
 
     @property
     def failures(self) -> dict[str, int]:
@@ -90,6 +91,11 @@ class Diagnosis:
             return "The model does not fit: it all but excludes a count in the data."
         if names := [name for name in p if is_significant(p[name], LEVEL)]:
             return f"The model is in doubt: {_checks(names)} it at the 5% level, and none at 1%."
+        if self._often_failed:
+            return (
+                "The model is in doubt: no check rejects it, but over a tenth of the grids "
+                "simulated from it could not be fitted."
+            )
         return "The model fits: no check rejects it at the 5% level."
 
     def __repr__(self) -> str:

@@ -226,6 +226,7 @@ def _compare(
         "acf_upper": upper,
         "failed": jnp.sum(~worked),
         "_measures": seen,
+        "_often_failed": 10 * jnp.sum(~worked) > len(worked),
         "_failures": tally(simulated.failure),
         "_cannot_reject": PValues(is_matched, never, never, jnp.all(spread == np.inf)),
     }

@@ -28,7 +28,7 @@ from inma_jax.model.fields import Thinned
 from inma_jax.model.lags import half_plane
 from inma_jax.theory.moments import inma_mean
 
-_POISSON_LIMIT = 2e-6
+_POISSON_LIMIT, _NOTABLE_BIAS = 2e-6, 0.08
 _SUMMARIES = {
     "standard_error": "std. error",
     "lower": "95% from",
@@ -166,10 +166,17 @@ def add_acf(output: Output, x: np.ndarray, fit: Fit, diagnosis: Diagnosis | None
         columns["sample, allowing for missing cells"] = [
             matched.get(tuple(lag), np.nan) for lag in lags.tolist()
         ]
-    output.add(
-        table(list(columns), zip(*columns.values(), strict=True)),
-        acf={"lags": lags, "sample": sample, "model": model},
-    )
+    record, notes = {"lags": lags, "sample": sample, "model": model}, []
+    if diagnosis is not None:
+        lower, upper = (np.asarray(x)[rows] for x in (diagnosis.acf_lower, diagnosis.acf_upper))
+        columns |= {"simulated samples from": lower, "to": upper}
+        record |= {"lower": lower, "upper": upper}
+        if np.max(model - (lower + upper) / 2) > _NOTABLE_BIAS:
+            notes.append(
+                "  Edges, gaps and the fitted mean pull a sample's ACF below the model's here. So "
+                "judge it\n  by the range that holds 95% of the samples simulated from the model."
+            )
+    output.add(table(list(columns), zip(*columns.values(), strict=True)), *notes, acf=record)
 
 
 def dependence_p_value(key: jax.Array, x: np.ndarray, fit: Fit) -> float:

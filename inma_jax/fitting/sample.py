@@ -12,7 +12,7 @@ from inma_jax.data.sample_moments import centre, lag_sums, lagged_products, pair
 
 Lags = tuple[tuple[int, int], ...]
 
-_LEAST_MEAN = 0.1
+_LEAST_MEAN = 0.03
 _LEAST_DISPERSION = 0.01
 _REWEIGHTINGS = 3
 

@@ -25,6 +25,7 @@ from inma_jax.theory.moments import inma_acvf_table
 
 MOST_CELLS = 2048
 _ROUNDING = 32
+_LOG_VARIANCE_SPREAD = 0.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,6 +59,12 @@ class Gaussian(Estimator):
         screen, deviance = Whittle().criterion(family, sample), self.criterion(family, sample)
         if not family.law.is_unbounded:
             return match_moments(deviance, family, sample, controls, screen)
+        if family.mean.degree:
+            # A huge variance that the trend absorbs would fit as well as the sample's.
+            has_trend = jnp.any(deviance.columns[1:] != 0).astype(float)
+            deviance = deviance._replace(
+                penalty=has_trend * deviance.tied / _LOG_VARIANCE_SPREAD**2
+            )
         # Long-range dependence makes the sample variance too low, so the likelihood sets it.
         starts = jax.vmap(lambda start: start | {"log_spread": jnp.zeros(())})(
             first_starts(screen, family, sample)
@@ -86,6 +93,8 @@ class Gaussian(Estimator):
             columns=columns * scales[None],
             cells=mask.sum(dtype=float),
             tied=family.law.takes_any_variance(sample.moments).astype(float),
+            variance=sample.moments.variance,
+            penalty=jnp.zeros_like(unit),
         )
 
     def workspace(self, family: Family, cells: int) -> int:
@@ -117,12 +126,15 @@ class Deviance(Criterion):
     tied: Array
     """1 to take the covariance at its own scale. At 0 it is taken at its best scale, so that a
     dispersion that the law cannot give is not read as dependence."""
+    variance: Array
+    penalty: Array
+    """On the squared log of the model's variance over the sample's."""
 
     def terms(self, model: INMA) -> Array:
         return inma_acvf_table(model)
 
     def loss(self, terms: Array) -> Array:
-        return self._value(self._solve(terms))
+        return self._value(self._solve(terms), terms)
 
     def linearise(self, terms: Array, jacobian: Array) -> tuple[Array, Array, Array]:
         """The curvature is the average information, which needs no product of two matrices."""
@@ -136,7 +148,16 @@ class Deviance(Criterion):
         curvature = times(times(moved, solved.precision), moved.T) / unit
         curvature -= (1 - self.tied) * falls[:, None] * falls[None]
         curvature += jnp.diag(jnp.maximum(-jnp.diagonal(curvature), 0))
-        return self._value(solved), traces - falls, curvature
+        rises, weight = (
+            jax.vmap(_middle)(jacobian) / _middle(terms),
+            2 * self.penalty / solved.freedom,
+        )
+        gradient = traces - falls + weight * jnp.log(_middle(terms) / self.variance) * rises
+        return (
+            self._value(solved, terms),
+            gradient,
+            curvature + weight * rises[:, None] * rises[None],
+        )
 
     def deviance(self, model: INMA) -> Array:
         """Minus twice the full log-likelihood, up to a constant, for the scaled residuals."""
@@ -152,7 +173,7 @@ class Deviance(Criterion):
     def _matrix(self, table: Array) -> Array:
         s, t = self.positions.astype(jnp.int32)
         lagged = at_lags(table, s[:, None] - s[None], t[:, None] - t[None])
-        added = jnp.diag(self.added * table[len(table) // 2, table.shape[1] // 2])
+        added = jnp.diag(self.added * _middle(table))
         return self.scales[:, None] * self.scales[None] * lagged + added
 
     def _solve(self, table: Array) -> _Solved:
@@ -167,9 +188,14 @@ class Deviance(Criterion):
     def _squares(self, solved: _Solved) -> Array:
         return jnp.sum(self.residuals * product(solved.precision, self.residuals))
 
-    def _value(self, solved: _Solved) -> Array:
+    def _value(self, solved: _Solved, table: Array) -> Array:
         scale = self._squares(solved) / solved.freedom
+        penalty = self.penalty * jnp.log(_middle(table) / self.variance) ** 2
         return (
             jnp.where(self.tied > 0, scale, 1 + jnp.log(scale))
-            + sum(solved.log_determinants) / solved.freedom
+            + (sum(solved.log_determinants) + penalty) / solved.freedom
         )
+
+
+def _middle(table: Array) -> Array:
+    return table[len(table) // 2, table.shape[1] // 2]

@@ -108,7 +108,8 @@ def select(
         orders=frozenset(order for order, _ in faced),
         laws=frozenset(candidate.innovations for candidate in ranked),
         corners=True,
-        trends=frozenset(degrees),
+        # The check of the trend knows more than the ranking, so it may ask for a higher one.
+        trends=frozenset(degree for degree in degrees if degree <= first.trend),
         windows=frozenset(smooth),
     )
     return Selection(warn_if_doubtful(after_trying(best, tried)), tuple(ranked))
