@@ -123,7 +123,9 @@ def auto(folder):
         result = json.loads(subprocess.check_output(command))
         best, p = result["candidates"][0], result["checks"]["p_values"]
         window = best["window"] or f"order {tuple(best['order'])}"
-        figures = [*(f"{value:.3f}" for value in p.values()), f"{time.perf_counter() - start:.0f}"]
+        idle = result["checks"]["not_applicable"]
+        figures = ["not applicable" if check in idle else f"{p[check]:.3f}" for check in p]
+        figures.append(f"{time.perf_counter() - start:.0f}")
         passes = "yes" if min(p.values()) > 0.0101 and "excludes" not in result["verdict"] else "no"
         return name, best["trend"], window, best["innovations"], passes, *figures
 

@@ -25,9 +25,12 @@ def mean_and_covariance(model, shape):
     field = getattr(model, "field", model)
     keep = np.asarray(getattr(model, "keep", np.ones(shape)), float)
     law = field.innovations
-    return from_parameters(
+    mean, covariance = from_parameters(
         np.asarray(field.beta, float), float(law.mean), float(law.variance), keep
     )
+    if (added := getattr(model, "added", None)) is None:
+        return mean, covariance
+    return mean + np.ravel(added.mean), covariance + np.diag(np.ravel(added.variance))
 
 
 def from_parameters(beta, mean, variance, keep):

@@ -211,7 +211,7 @@ def test_auto_is_mentioned_only_for_a_rejected_fit(shell):
     [
         (draw("binomial", 10, 0.5), "negative-binomial", "underdispersed", "binomial"),
         (draw("negative_binomial", 2, 0.5), "binomial", "overdispersed", "negative-binomial"),
-        (np.resize([0, 2], SHAPE), "binomial", "within sampling noise of 1", "poisson"),
+        (np.resize([0, 2], SHAPE), "binomial", "within sampling noise", "poisson"),
     ],
     ids=["under", "over", "neither"],
 )
@@ -291,7 +291,7 @@ def test_select_advises_no_law_that_it_ranked(shell):
         pytest.param(
             np.resize([0, 2], SHAPE),
             "--order 0,1 --thinning spread --innovations binomial",
-            "within sampling noise of 1",
+            "within sampling noise",
             marks=slow,
         ),
         pytest.param(

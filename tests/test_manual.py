@@ -114,6 +114,7 @@ def test_a_false_claim_is_noticed(code, output, holds):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The dependence outruns the window")  # A page shows it.
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_pages_print_what_they_state(page, as_a_user):
     assert list(false_claims(page.read_text("utf-8"))) == []

@@ -57,9 +57,12 @@ def sentences(
     remarks: Iterable[Remark], tried: Tried, say: Callable[[Advice], str] = lambda a: a.words
 ) -> list[str]:
     """Each remark, with its best advice that is new."""
-    said, given = [], []
-    for remark in remarks:
-        advice = best_advice(remark, tried)
+    said, given, best = [], [], [(remark, best_advice(remark, tried)) for remark in remarks]
+    # A smooth window has no order and no origin, so those could not be tried with it.
+    is_smooth = any(advice and "window" in advice.options for _, advice in best)
+    for remark, advice in best:
+        if is_smooth and advice and advice.options.keys() & {"order", "origin"}:
+            advice = None
         is_new = advice is not None and advice.options not in given
         said.append(f"{remark.text} {say(advice)}".strip() if advice and is_new else remark.text)
         given.append(advice and advice.options)

@@ -21,7 +21,7 @@ from inma_jax.model.innovations.negative_binomial import NegativeBinomial
 from inma_jax.model.lags import half_plane
 
 _BANDWIDTHS = (2, 4, 8, 16, 32)
-_LEAST_SPECTRUM = 0.05
+_LEAST_SPECTRUM, _LEAST_EXCESS = 0.05, 0.2
 
 
 class Excess(NamedTuple):
@@ -186,15 +186,15 @@ class _Cells:
         return 1 / max(gradient @ inverse @ gradient, 1)
 
     def _excess(self, power: np.ndarray) -> tuple[float, float]:
-        """At the bandwidth where it is clearest. `power` is scaled to a variance of 1."""
+        """At the bandwidth where a notable one is clearest. `power` has a variance of 1."""
         if self.outcome.counts is None:
             return 1.0, 0.0
         products, found = np.fft.irfft2(power, self._shape), [(0.0, 1.0)]
         for kernel in self._kernels:
             weights = kernel * products
             gap = np.sum(weights * self._acf_gaps)
-            spread = self._mean((np.fft.rfft2(weights).real * self.spectrum) ** 2)
-            if spread > 0:
+            if gap > _LEAST_EXCESS:
+                spread = self._mean((np.fft.rfft2(weights).real * self.spectrum) ** 2)
                 found.append((gap / np.sqrt(2 * spread / self.used.sum()), 1 + gap))
         score, ratio = max(found)
         return ratio, score

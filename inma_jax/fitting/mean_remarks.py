@@ -25,7 +25,7 @@ _FAR_ABOVE = 10
 _LEAST_STRAYS, _STRAYS_OVER_EXPECTED = 5, 4
 _LEAST_OVERDISPERSION, _OVERDISPERSION_SCORE = 1.2, 2.5
 # These were set on log-normal Poisson fields; benchmarks/default_errors.py shows how they do.
-_LEAST_EXCESS, _EXCESS_SCORE = 1.2, 2.0
+_EXCESS_SCORE = 2.0
 _LEAST_INFLATION, _FEWEST_PATCHES, _NEAR_PEAK = 2.0, 80, 0.35
 
 
@@ -37,10 +37,15 @@ def compared_effects(outcome: Outcome) -> np.ndarray:
 
 def narrow_remarks(outcome: Outcome, errors: EffectErrors, is_law_named: bool) -> list[Remark]:
     """Whether the intervals of the effects are too narrow."""
-    law = outcome.problem.family.law
-    is_bound = is_law_named and not (law.matches_variance and law.is_unbounded)
+    is_bound = is_law_named and bounds_variance(outcome)
     said = (_overdispersion(errors) if is_bound else []) + _outrun_window(outcome, errors)
     return applicable(said, outcome.problem.family)
+
+
+def bounds_variance(outcome: Outcome) -> bool:
+    """Whether the data can vary more than any law of the fit's family does."""
+    law = outcome.problem.family.law
+    return not (law.matches_variance and law.is_unbounded)
 
 
 def is_overdispersed(errors: EffectErrors) -> bool:
@@ -62,8 +67,8 @@ def _overdispersion(errors: EffectErrors) -> list[Remark]:
 
 def _outrun_window(outcome: Outcome, errors: EffectErrors) -> list[Remark]:
     assert outcome.shape is not None
-    family, (ratio, score) = outcome.problem.family, errors.correlation_excess
-    doubtful, few = (ratio > _LEAST_EXCESS) & (score > _EXCESS_SCORE), np.zeros(len(ratio), bool)
+    family, score = outcome.problem.family, errors.correlation_excess.score
+    doubtful, few = score > _EXCESS_SCORE, np.zeros(len(score), bool)
     if isinstance(family.window, DecayingWindow):
         named, inflated = (
             jax.tree.map(np.asarray, outcome.window),
@@ -72,23 +77,24 @@ def _outrun_window(outcome: Outcome, errors: EffectErrors) -> list[Remark]:
         is_capped = named["height"] == 1 and is_overdispersed(errors)
         doubtful |= inflated & (is_capped or family.window.cut_short(named, outcome.shape).any())
         # Such an effect rests on the spectrum next to frequency 0, which the window extrapolates.
-        few = (errors.inflation > _NEAR_PEAK * errors.peak_inflation) & (
-            errors.inflation
-            > max(2 * _LEAST_INFLATION, float(outcome.moments.cells) / _FEWEST_PATCHES)
-        )
-    flagged = (doubtful | few) & compared_effects(outcome)
-    if not flagged.any():
-        return []
-    names = listed([name for name, bad in zip(family.mean.names, flagged, strict=True) if bad])
-    if (doubtful & flagged).any():
-        text = f"The dependence outruns the window, so the intervals of {names} may be too narrow."
-    else:
+        patches = float(outcome.moments.cells) / errors.inflation
+        is_slow = errors.inflation > _NEAR_PEAK * errors.peak_inflation
+        few = patches < np.where(is_slow, _FEWEST_PATCHES, _FEWEST_PATCHES / 2)
+        few &= errors.inflation > 2 * _LEAST_INFLATION
+    names, said = np.array(family.mean.names, object), []
+    if outrun := [*names[doubtful & compared_effects(outcome)]]:
         text = (
-            f"The dependence reaches about as far as the pattern of {names}, so those intervals "
-            "rest on few independent patches and may be too narrow. More strips or blocks would "
-            "settle it."
+            f"The dependence outruns the window, so the intervals of {listed(outrun)} may be too "
+            "narrow."
         )
-    return [Remark(text, _for_more_dependence(outcome))]
+        said.append(Remark(text, _for_more_dependence(outcome)))
+    if coarse := [*names[few & compared_effects(outcome)]]:
+        text = (
+            f"The intervals of {listed(coarse)} rest on few independent patches, so they may be "
+            "too narrow whatever the window. Try a design with more strips or blocks."
+        )
+        said.append(Remark(text))
+    return said
 
 
 def _for_more_dependence(outcome: Outcome) -> tuple[Advice, ...]:

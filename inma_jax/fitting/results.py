@@ -23,6 +23,7 @@ from inma_jax.fitting.explanations import conventions, doubts, explain, reach_re
 from inma_jax.fitting.family.free_window import named_coefficients
 from inma_jax.fitting.likelihood_remarks import half_turn_remarks, likelier_origin, runner_up
 from inma_jax.fitting.mean_remarks import (
+    bounds_variance,
     compared_effects,
     extrapolation_remarks,
     is_overdispersed,
@@ -217,6 +218,10 @@ def after_trying(fit: Fit, tried: Tried) -> Fit:
     return dataclasses.replace(fit, _tried=tried)
 
 
+def is_law_named(fit: Fit) -> bool:
+    return fit._is_law_named
+
+
 def with_named_law(fit: Fit, is_named: bool) -> Fit:
     return dataclasses.replace(fit, _is_law_named=is_named)
 
@@ -238,21 +243,22 @@ def quiet_table(fit: Fit, level: float = 0.95) -> EffectTable:
 
 def unmodelled_variance(fit: Fit) -> float | None:
     """The variance of a regression's counts over its model's, where that is clearly above 1."""
-    family = fit._rest.problem.family
-    if fit._rest.counts is None or (family.law.matches_variance and family.law.is_unbounded):
+    if fit._rest.counts is None or not bounds_variance(fit._rest):
         return None
     return float(fit._errors.variance_excess.ratio) if is_overdispersed(fit._errors) else None
 
 
-def cautions_about(fit: Fit) -> list[Remark]:
+def cautions_about(fit: Fit, *, of_errors: bool = True) -> list[Remark]:
     """What is amiss with the means or the effects' errors of one regression."""
     outcome = outcome_of(fit)
     if outcome.counts is None or not succeeded(int(outcome.status)):
         return []
+    if not (outcome.problem.family.mean.degree or outcome.observed is not None or of_errors):
+        return []
     with concretely():
         means = np.asarray(fit.mean, float)
     said = [*trend_remarks(outcome, means), *extrapolation_remarks(outcome, means)]
-    if compared_effects(outcome).any():
+    if of_errors and compared_effects(outcome).any():
         said += narrow_remarks(outcome, fit._errors, fit._is_law_named)
     return said
 
@@ -302,7 +308,8 @@ def warn_if_doubtful(fit: Fit) -> Fit:
     if (
         status != Status.CONVERGED
         or (of_data and doubts_about(fit))
-        or cautions_about(fit)
+        # The other checks of the errors take longer than a fit, so they wait for the table.
+        or cautions_about(fit, of_errors=fit._is_law_named and bounds_variance(outcome))
         or likelier_origin(outcome)
     ):
         warn(f"{status.name}: {fit.message}", FitWarning)

@@ -108,4 +108,6 @@ def _effects_in_words(fit: Fit) -> str:
         f"{printable(name)} {value:.3g} ({table.standard_error[name]:.2g})"
         for name, value in table.estimate.items()
     )
-    return f"Effects on the log of the mean (standard errors): {effects}."
+    baselines = ", ".join(f"{factor} = {level}" for factor, level in table.baselines.items())
+    against = f" Measured from {printable(baselines)}." * bool(baselines)
+    return f"Effects on the log of the mean (standard errors): {effects}.{against}"

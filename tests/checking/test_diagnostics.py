@@ -118,3 +118,12 @@ def test_a_check_that_cannot_reject_is_not_applicable():
     assert matched.not_applicable == ("dispersion",)
     assert "dispersion not applicable" in repr(matched)
     assert not inma.diagnose(KEY, inma.fit(x, (0, 0)), x, 199).not_applicable
+
+
+def test_a_model_whose_grids_often_cannot_be_fitted_is_in_doubt():
+    x = np.zeros((6, 9), int)
+    x[2, 4] = 1
+    with pytest.warns(inma.FitWarning, match=r"in \d+ all counts were alike"):
+        diagnosis = inma.diagnose(KEY, inma.fit(x, (0, 0)), x, 199)
+    assert diagnosis.failures == {"all counts were alike": diagnosis.failed}
+    assert "over a tenth of the grids" in diagnosis.verdict

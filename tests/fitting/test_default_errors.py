@@ -141,8 +141,10 @@ def test_a_trend_that_chases_a_cluster_is_named():
 
 def test_dependence_beyond_the_window_warns_with_what_to_try():
     x = log_normal_fields(np.random.default_rng(4), 4, 1)[0]
+    result = fit(x, HALF)
     with pytest.warns(inma.FitWarning, match="'z' may be too narrow. Try window=Exponential"):
-        table = fit(x, HALF).effect_table()
+        table = result.effect_table()
+    assert "too narrow" in result.message and result.message.count("Try") == 1
     assert "too narrow" in repr(table)
     assert not fit(x, RANDOM).effect_table().warnings
 

@@ -198,7 +198,7 @@ def test_the_command_prints_errors_and_checks_the_model(tmp_path, capsys):
     diagnosis = inma.diagnose(KEY, fit, x, 199)
     np.testing.assert_allclose(diagnosis.model_acf, inma.acf(fit.model, diagnosis.lags), atol=1e-6)
     laws = inma.pmf(fit.model, len(diagnosis.expected) - 1)
-    np.testing.assert_allclose(diagnosis.expected, x.size * laws, rtol=1e-4)
+    np.testing.assert_allclose(diagnosis.expected, np.isfinite(x).sum() * laws, rtol=1e-4)
     with pytest.raises(ValueError, match="data of this fit"):
         inma.diagnose(KEY, fit, poisson_row(1), 199)
 

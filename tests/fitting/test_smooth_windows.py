@@ -317,3 +317,16 @@ def test_a_series_and_a_reach_that_cuts_its_window_short():
     long = fitted(8.0, 20)
     assert "reach cuts the window short" in repr(long)
     assert re.search(r"cuts the window short.*\(0, 8\)", long.message)
+
+
+def test_the_penalty_on_the_variance_enters_the_value_and_the_gradient(x64):
+    plain = criterion_of("gaussian")
+    penalised = plain._replace(penalty=jnp.asarray(4.0))
+
+    def penalty(point):
+        ratio = inma.variance(field_at(point)) / plain.variance
+        return 4 * float(np.log(ratio)) ** 2 / (SEEN.sum() - 2)
+
+    before, after = (linearised(criterion, POINT) for criterion in (plain, penalised))
+    np.testing.assert_allclose(after[0] - before[0], penalty(POINT), rtol=1e-6)
+    np.testing.assert_allclose(after[1] - before[1], differences(penalty, POINT), atol=1e-7)

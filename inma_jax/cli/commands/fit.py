@@ -9,7 +9,7 @@ import numpy as np
 from inma_jax._core.checks import as_int
 from inma_jax._core.figures import PAGE, new_figure
 from inma_jax._core.progress import stage
-from inma_jax.checking.diagnosis import is_rejected, remarks_from
+from inma_jax.checking.diagnosis import LEVEL, Diagnosis, is_rejected, is_significant, remarks_from
 from inma_jax.checking.diagnostics import FEWEST_REPLICATES, LARGEST_CHECKED_COUNT
 from inma_jax.cli import inputs
 from inma_jax.cli.advice import as_flags, mention_auto
@@ -26,7 +26,14 @@ from inma_jax.cli.modelling import check_model_options, fit_as_asked
 from inma_jax.cli.output import Output, prose
 from inma_jax.cli.pictures import check_picture, save_picture
 from inma_jax.fitting.advice import best_advice, sentences
-from inma_jax.fitting.results import Fit, cautions_about, doubts_about, outcome_of, tried_by
+from inma_jax.fitting.results import (
+    Fit,
+    cautions_about,
+    doubts_about,
+    is_law_named,
+    outcome_of,
+    tried_by,
+)
 from inma_jax.fitting.status import succeeded
 from inma_jax.io.model_files import save_model
 
@@ -59,6 +66,8 @@ def run(arguments: Namespace) -> Output:
     cautions = sentences(cautions_about(fit), tried_by(fit), (lambda _: "") if advised else say)
     verdict = "The model was not checked." if diagnosis is None else diagnosis.verdict
     summary = [f"Verdict: {verdict}", *findings, *doubts_about(fit), *cautions]
+    if diagnosis is not None and _has_robust_table(fit, diagnosis):
+        summary.append("The table of effects allows for the dispersion that the model misses.")
     named = arguments.auto or any("--auto" in finding for finding in findings)
     if diagnosis is not None and is_rejected(diagnosis) and not named:
         summary.append(mention_auto(arguments))
@@ -77,6 +86,12 @@ def run(arguments: Namespace) -> Output:
             save_picture(draw_report(figure, x, fit, diagnosis, title, summary), arguments.plot)
         output.add(f"Drew the report in {arguments.plot}.")
     return output
+
+
+def _has_robust_table(fit: Fit, diagnosis: Diagnosis) -> bool:
+    """Whether the model misses a dispersion that the errors of its effects allow for."""
+    has_table = outcome_of(fit).counts is not None and not is_law_named(fit)
+    return has_table and is_significant(float(diagnosis.p_values.dispersion), LEVEL)
 
 
 def _check_options(arguments: Namespace) -> None:

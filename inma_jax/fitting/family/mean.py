@@ -190,7 +190,7 @@ def _upper_whisker(logs: Array, observed: Array) -> Array:
     """
     frozen = jnp.where(observed, lax.stop_gradient(logs), -jnp.inf).ravel()
     top = lax.top_k(frozen, min(4 * math.ceil(_OUTLYING_SHARE * logs.size) + 5, logs.size))[0]
-    cells = observed.sum()
+    top, cells = lax.optimization_barrier(top), observed.sum()  # Else XLA may sort them all.
     rank = jnp.ceil(_OUTLYING_SHARE * cells).astype(jnp.int32)
     upper, lower = (top[jnp.clip(n, 0, cells - 1)] for n in (rank, 4 * rank))
     outlying = frozen > upper + _FENCE_SPREADS * (upper - lower) + _FENCE_MARGIN
