@@ -34,7 +34,7 @@ from inma_jax.model.fields import INMA
 
 Limits = tuple[Parameters, Parameters]
 
-_LARGEST_BIAS = 0.5
+_LARGEST_BIAS, _Z_95 = 0.5, 1.96
 
 
 @jax.tree_util.register_dataclass
@@ -124,6 +124,9 @@ def _summaries(
     draws = jnp.where(worked[:, None], draws, jnp.nan)
     # Measured from the estimate, a parameter that was held has an error of exactly 0.
     spread = jnp.nanstd(draws - estimate[None], axis=0, ddof=1)
+    # A few wild refits can make it wider than the interval, which tells a reader nothing.
+    low, high = _percentiles(estimate, draws, worked.sum(), jnp.asarray(_Z_95))
+    spread = jnp.where((high > low) & (spread > high - low), (high - low) / (2 * _Z_95), spread)
     (errors, lower, upper), others = zip(
         *map(unravel, (spread, *_percentiles(estimate, draws, worked.sum(), z))), strict=True
     )

@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 import inma_jax as inma
+from inma_jax.checking.intervals import summarise_refits
 
 KEY = jax.random.key(2)
 MODEL = inma.INMA([[1.0, 0.4], [0.2, 0.3]], inma.Poisson(2.0))
@@ -113,3 +114,12 @@ def test_only_one_successful_fit_of_data_is_accepted():
     for message, argument in cases.items():
         with pytest.raises(ValueError, match=message):
             inma.bootstrap(KEY, argument, 100)
+
+
+def test_one_wild_refit_does_not_set_a_standard_error():
+    result = inma.fit(inma.simulate(KEY, MODEL, (25, 36)))
+    boot = inma.bootstrap(KEY, result, 1000)
+    refits = jax.tree.map(np.array, boot.fits)
+    refits.model.innovations.mean[0] = 1e6
+    error = summarise_refits(result, refits).standard_error.innovations.mean
+    np.testing.assert_allclose(error, boot.standard_error.innovations.mean, rtol=0.2)

@@ -135,37 +135,36 @@ class Regression(Mean):
         usual = jnp.where(possible, jnp.log(rate), 0)
         start = jnp.zeros(len(self.columns)).at[0].set(usual)
 
-        def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            coefficients, _, count = state
-            step, determined = solve_symmetric(*Regression._score(*frozen, coefficients))
-            # A far covariate can leave an empty cell hundreds below the usual log of the mean,
-            # where large moves change nothing.
-            depth = jnp.maximum(usual - frozen[0]._combined(coefficients), 0) * (frozen[2] == 0)
+        def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            coefficients, _, count, predictor = state
+            step, determined = solve_symmetric(*Regression._score(*frozen, predictor))
             moves = jnp.where(used, frozen[0]._combined(step), 0)
+            # A far covariate can leave an empty cell hundreds below the usual log of the mean,
+            # where large moves change nothing, and a fall does no harm.
+            depth = jnp.where(frozen[2] > 0, 0, jnp.maximum(usual - predictor, 0))
             length = jnp.max(jnp.abs(moves) / (1 + depth))
             length = jnp.where(determined, length, jnp.nan)  # As on the way to minus infinity.
-            reach = jnp.max(
-                jnp.where(frozen[2] > 0, jnp.abs(moves), moves) / (_LONGEST_STEP + depth)
-            )
-            return coefficients + step / jnp.maximum(reach, 1), length, count + 1
+            harm = jnp.where(frozen[2] > 0, jnp.abs(moves), moves) / (_LONGEST_STEP + depth)
+            share = 1 / jnp.maximum(jnp.max(harm), 1)
+            return coefficients + share * step, length, count + 1, predictor + share * moves
 
-        coefficients, length, _ = loops.while_loop(
+        coefficients, length, *_ = loops.while_loop(
             lambda state: (state[1] > _LAST_STEP) & (state[2] < _MOST_STEPS),
             advance,
-            (start, jnp.full((), jnp.inf, start.dtype), jnp.int32(0)),
+            (start, jnp.full((), jnp.inf, start.dtype), jnp.int32(0), usual * frozen[0].columns[0]),
         )
         solved = possible & (length <= _LAST_STEP)
         # One more step from the root has the root's derivatives.
         coefficients = jnp.where(solved, coefficients, start)
-        information, score = Regression._score(*inputs, coefficients)
+        information, score = Regression._score(*inputs, self._combined(coefficients))
         inverse, independent = generalised_inverse(information)
         return coefficients + jnp.where(
             solved, product(inverse, score), 0
         ), solved & independent.all()
 
-    def _score(self, seen: Array, total: Array, coefficients: Array) -> tuple[Array, Array]:
-        """The information and the score."""
-        logs = jnp.where(seen > 0, self.offset + self._combined(coefficients), 0)
+    def _score(self, seen: Array, total: Array, predictor: Array) -> tuple[Array, Array]:
+        """The information and the score, at these logs of the means less the offset."""
+        logs = jnp.where(seen > 0, self.offset + predictor, 0)
         means, flat = (seen * jnp.exp(logs)).ravel(), self.columns.reshape(len(self.columns), -1)
         information = restrict(times(flat * means[None], flat.T), jnp.any(flat != 0, axis=1))
         return information, product(flat, total.ravel() - means)
