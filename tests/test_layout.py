@@ -42,9 +42,17 @@ def imports(nodes):
                 yield whole if whole in MODULES else node.module
 
 
-def own_imports(path):
+def at_run_time(node):
+    """All the nodes but those under ``if TYPE_CHECKING``, which serve annotations alone."""
+    if not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+        yield node
+        for child in ast.iter_child_nodes(node):
+            yield from at_run_time(child)
+
+
+def own_imports(path, walk=ast.walk):
     """The package's modules that a file imports anywhere, inside functions too."""
-    return set(imports(ast.walk(ast.parse(path.read_text("utf-8"))))) & set(MODULES) - {"inma_jax"}
+    return set(imports(walk(ast.parse(path.read_text("utf-8"))))) & set(MODULES) - {"inma_jax"}
 
 
 def test_every_module_lies_in_a_layer():
@@ -60,7 +68,7 @@ def test_imports_point_up_the_layers(layer):
 
 
 def test_no_files_import_each_other_even_by_way_of_others():
-    graph = {name: own_imports(path) for name, path in MODULES.items()}
+    graph = {name: own_imports(path, at_run_time) for name, path in MODULES.items()}
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
 
 

@@ -13,7 +13,7 @@ from inma_jax.checking.failures import by_reason
 from inma_jax.checking.measures import Measures
 from inma_jax.checking.misfits import misfits
 from inma_jax.fitting.advice import Remark, sentences
-from inma_jax.fitting.results import Fit, outcome_of, tried_by
+from inma_jax.fitting.results import Fit
 
 LEVEL, STRICT_LEVEL = 0.05, 0.01
 _EXCLUDED = 1e-6
@@ -77,7 +77,7 @@ class Diagnosis:
     @property
     def findings(self) -> list[str]:
         """A sentence for each check that rejects the model at the 5% level, with what to try."""
-        return sentences(remarks_from(self), tried_by(self._fit))
+        return sentences(remarks_from(self), self._fit._tried)
 
     @property
     def verdict(self) -> str:
@@ -120,7 +120,7 @@ def remarks_from(diagnosis: Diagnosis) -> list[Remark]:
     }
     half_width = np.maximum(d.acf_upper - d.acf_lower, 1e-6) / 2
     gaps = np.nan_to_num((d.sample_acf - (d.acf_upper + d.acf_lower) / 2) / half_width)
-    found = misfits(outcome_of(d._fit), d._measures, rejected, d.lags, gaps)
+    found = misfits(d._fit, d._measures, rejected, d.lags, gaps)
     # A mere doubt is often chance, so its advice comes after that for a clear misfit.
     names = sorted(found, key=lambda name: not is_significant(rejected[name], STRICT_LEVEL))
     remarks = [found[name] for name in names]

@@ -18,10 +18,10 @@ from inma_jax.checking.measures import Measures, checked_lags, measure, model_ac
 from inma_jax.checking.refits import simulate_refits
 from inma_jax.data.grids import Grid, as_pooled_grids
 from inma_jax.fitting.cell_classes import counts_and_laws
-from inma_jax.fitting.estimation import Outcome, Problem
+from inma_jax.fitting.estimation import Problem
 from inma_jax.fitting.estimators.yule_walker import YuleWalker
 from inma_jax.fitting.optimise.controls import Controls
-from inma_jax.fitting.results import Fit, outcome_of, require_fitted
+from inma_jax.fitting.results import Fit, require_fitted
 from inma_jax.fitting.status import FitWarning
 from inma_jax.model.lags import as_static_lags
 
@@ -71,9 +71,9 @@ def diagnose(
     return result
 
 
-def _quick_problem(outcome: Outcome) -> Problem:
+def _quick_problem(fit: Fit) -> Problem:
     """The fit's own, or in place of a Markov chain one that estimates the mean alone."""
-    problem, field = outcome.problem, outcome.field
+    problem, field = fit._problem, fit._field
     if not problem.estimator.is_sampled:
         return problem
     family, law = problem.family, problem.family.law
@@ -96,19 +96,20 @@ def diagnosis_and_refits(
     progress: bool | None = None,
 ) -> tuple[Diagnosis, Fit]:
     """`diagnose` without its warnings. The refits are those of `bootstrap` for the same key."""
-    outcome, grid = require_fitted(fit, "diagnose"), as_pooled_grids(x, pool=True)
-    assert outcome.shape is not None
-    if grid.values.shape != outcome.shape:
-        pooled, *shape = outcome.shape
+    require_fitted(fit, "diagnose")
+    grid = as_pooled_grids(x, pool=True)
+    assert fit._shape is not None
+    if grid.values.shape != fit._shape:
+        pooled, *shape = fit._shape
         raise ValueError(
             f"x must be the data of this fit: {pooled} grid(s) of shape {tuple(shape)}"
         )
-    lag, max_count = _residual_lag(lag, outcome), _max_count(max_count, x)
+    lag, max_count = _residual_lag(lag, fit), _max_count(max_count, x)
     replicates = as_int("replicates", replicates, minimum=FEWEST_REPLICATES)
-    seen, same = measure_data(outcome, grid)
+    seen, same = measure_data(fit._for_jit(), grid)
     if not is_traced(same) and not same:
         raise ValueError(_OTHER_DATA)
-    quick = outcome._replace(problem=_quick_problem(outcome))
+    quick = fit._replace(_problem=_quick_problem(fit))
     refits, simulated = simulate_refits(key, quick, replicates, progress, measure)
     return compared(fit, grid, seen, simulated, lag, max_count), refits
 
@@ -122,9 +123,9 @@ def compared(
     max_count: int | None = None,
 ) -> Diagnosis:
     """The diagnosis, from the measures of the data and those of the refits."""
-    outcome, grid = outcome_of(fit), as_pooled_grids(x, pool=True)
-    lag, max_count = _residual_lag(lag, outcome), _max_count(max_count, x)
-    parts = _compare(lag, max_count, outcome, grid, seen, simulated)
+    grid = as_pooled_grids(x, pool=True)
+    lag, max_count = _residual_lag(lag, fit), _max_count(max_count, x)
+    parts = _compare(lag, max_count, fit._for_jit(), grid, seen, simulated)
     return Diagnosis(**parts, _fit=fit, lag=lag)
 
 
@@ -136,9 +137,9 @@ def share(count: Array, total: Array) -> Array:
     return jnp.where(nearest * total == count * _FINEST_LEVEL, levels[nearest], quotient)
 
 
-def _residual_lag(lag: Any, outcome: Outcome) -> tuple[int, int]:
-    assert outcome.shape is not None
-    order, shape = outcome.field.order, outcome.shape[1:]
+def _residual_lag(lag: Any, fit: Fit) -> tuple[int, int]:
+    assert fit._shape is not None
+    order, shape = fit._field.order, fit._shape[1:]
     if lag is None:
         return (1, 0) if shape[1] == 1 or order[0] > order[1] == 0 else (0, 1)
     array = as_static_lags(lag, "lag")
@@ -161,15 +162,15 @@ def _max_count(max_count: int | None, x: Any) -> int:
 
 @jit
 @any_sharding
-def measure_data(outcome: Outcome, grid: Grid) -> tuple[Measures, Array]:
+def measure_data(fit: Fit, grid: Grid) -> tuple[Measures, Array]:
     """The measures, which are NaN unless these are the fit's data, and whether they are."""
-    known, given = outcome.moments, outcome.problem.sample(grid).moments
-    same = jnp.all(grid.mask == Grid(grid.values, outcome.observed).mask)
+    known, given = fit._moments, fit._problem.sample(grid).moments
+    same = jnp.all(grid.mask == Grid(grid.values, fit._observed).mask)
     same &= jnp.allclose(given.acf, known.acf, rtol=0, atol=1e-4, equal_nan=True)
     same &= jnp.isclose(given.mean, known.mean, rtol=1e-4, atol=0)
     same &= jnp.isclose(given.variance, known.variance, rtol=1e-4, atol=0)
-    is_sampled = outcome.problem.estimator.is_sampled
-    seen = measure(_quick_problem(outcome).fit(grid) if is_sampled else outcome, grid)
+    is_sampled = fit._problem.estimator.is_sampled
+    seen = measure(_quick_problem(fit).fit(grid) if is_sampled else fit, grid)
     return Measures(seen.failure, *(jnp.where(same, x, jnp.nan) for x in seen[1:])), same
 
 
@@ -178,12 +179,12 @@ def measure_data(outcome: Outcome, grid: Grid) -> tuple[Measures, Array]:
 def _compare(
     lag: tuple[int, int],
     max_count: int,
-    outcome: Outcome,
+    fit: Fit,
     grid: Grid,
     seen: Measures,
     simulated: Measures,
 ) -> dict[str, Any]:
-    model, worked = outcome.model, simulated.failure < 0
+    model, worked = fit.model, simulated.failure < 0
 
     def at_least(value: Array, draws: Array, tie: Any = 0.0) -> Array:
         p = share(1 + jnp.sum(worked & (draws >= value - tie)), 1 + worked.sum())
@@ -209,9 +210,9 @@ def _compare(
             abs(simulated.trend / spread[None]).max(axis=1, initial=0),
         ),
     )
-    never, law = jnp.asarray(False), _quick_problem(outcome).family.law
+    never, law = jnp.asarray(False), _quick_problem(fit).family.law
     is_matched = law.matches_variance & (abs(seen.dispersion) < _TIE) & (p_values.dispersion == 1)
-    lags, residuals = checked_lags(outcome), pearson_residuals(model, grid, lag, max_count)
+    lags, residuals = checked_lags(fit), pearson_residuals(model, grid, lag, max_count)
     lower, upper = jnp.nanquantile(simulated.acf, jnp.array([0.025, 0.975]), axis=0)
     return {
         "p_values": p_values,
@@ -221,7 +222,7 @@ def _compare(
         "expected": jnp.sum(laws * cells[:, None], axis=0),
         "lags": jnp.asarray(lags),
         "sample_acf": seen.acf,
-        "model_acf": model_acf(outcome, grid),
+        "model_acf": model_acf(fit, grid),
         "acf_lower": lower,
         "acf_upper": upper,
         "failed": jnp.sum(~worked),

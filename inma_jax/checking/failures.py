@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from inma_jax.fitting.estimation import Outcome
+from inma_jax.fitting.results import Fit
 from inma_jax.fitting.status import Status
 from inma_jax.model.fields import Thinned
 
@@ -17,10 +17,10 @@ REASONS = (
 )
 
 
-def failure(outcome: Outcome) -> Array:
+def failure(fit: Fit) -> Array:
     """The index of the reason in `REASONS`, or -1 for a fit that worked."""
-    status, no_mean = outcome.status, jnp.isnan(outcome.moments.mean)
-    bad = jnp.where(no_mean, 2 + isinstance(outcome.model, Thinned), 4)
+    status, no_mean = fit.status, jnp.isnan(fit._moments.mean)
+    bad = jnp.where(no_mean, 2 + isinstance(fit.model, Thinned), 4)
     ends = [status == int(end) for end in (Status.STEP_LIMIT, Status.NON_FINITE, Status.BAD_DATA)]
     return jnp.select(ends, [0, 1, bad], -1).astype(jnp.int32)
 

@@ -16,14 +16,12 @@ from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import any_sharding, standard_promotion
 from inma_jax.checking.failures import by_reason, failure, in_words, tally
 from inma_jax.checking.refits import simulate_refits
-from inma_jax.fitting.estimation import Outcome
 from inma_jax.fitting.family.free_window import named_coefficients
 from inma_jax.fitting.parameters import Parameters, ceilings_of, parameters_of
 from inma_jax.fitting.results import (
     Fit,
     doubts_about,
     named_effects,
-    outcome_of,
     require_fitted,
     rivals_of,
     unmodelled_variance,
@@ -58,7 +56,7 @@ class Bootstrap:
     @property
     def failures(self) -> dict[str, int]:
         """How many of those failed for each reason."""
-        return by_reason(tally(failure(outcome_of(self.fits))))
+        return by_reason(tally(failure(self.fits)))
 
     def __repr__(self) -> str:
         names = ("fits", "standard_error", "lower", "upper")
@@ -80,10 +78,10 @@ def bootstrap(
     >>> round(float(errors.innovations.mean), 1)
     0.3
     """
-    outcome = require_fitted(fit, "bootstrap")
+    require_fitted(fit, "bootstrap")
     replicates = as_int("replicates", replicates, minimum=2)
     require_level(level)
-    result = summarise_refits(fit, simulate_refits(key, outcome, replicates, progress)[0], level)
+    result = summarise_refits(fit, simulate_refits(key, fit, replicates, progress)[0], level)
     if is_traced(result.failed):
         return result
     if int(result.failed):
@@ -92,7 +90,7 @@ def bootstrap(
             f"errors and intervals, which may be too narrow: {in_words(result.failures)}",
             FitWarning,
         )
-    if not (is_traced(fit) or outcome.field.thinning.ambiguity) and (doubts := doubts_about(fit)):
+    if not (is_traced(fit) or fit._field.thinning.ambiguity) and (doubts := doubts_about(fit)):
         text = " ".join([*doubts, "The intervals allow for that, and the standard errors do not."])
         warn(text, FitWarning)
     if not is_traced(fit) and (ratio := unmodelled_variance(fit)):
@@ -106,20 +104,18 @@ def bootstrap(
 
 
 def summarise_refits(fit: Fit, refits: Fit, level: float = 0.95) -> Bootstrap:
-    return Bootstrap(
-        refits, *_summaries(outcome_of(fit), rivals_of(fit), outcome_of(refits), level)
-    )
+    return Bootstrap(refits, *_summaries(fit._for_jit(), rivals_of(fit), refits, level))
 
 
 @jit
 @any_sharding
 def _summaries(
-    outcome: Outcome, rivals: Rivals | None, refits: Outcome, level: float
+    fit: Fit, rivals: Rivals | None, refits: Fit, level: float
 ) -> tuple[Parameters, Parameters, Parameters, Array]:
-    estimate, unravel = ravel_pytree(_estimates(outcome.field, outcome.effects, outcome.window))
+    estimate, unravel = ravel_pytree(_estimates(fit._field, fit._effects, fit._window))
     worked, z = succeeded(refits.status), ndtri((1 + level) / 2)
     draws = jax.vmap(lambda *parts: ravel_pytree(_estimates(*parts))[0])(
-        refits.field, refits.effects, refits.window
+        refits._field, refits._effects, refits._window
     )
     draws = jnp.where(worked[:, None], draws, jnp.nan)
     # Measured from the estimate, a parameter that was held has an error of exactly 0.
@@ -131,12 +127,12 @@ def _summaries(
         *map(unravel, (spread, *_percentiles(estimate, draws, worked.sum(), z))), strict=True
     )
     if rivals is not None:
-        lower, upper = _with_rivals(outcome.field, rivals, lower, upper)
-    limits = _with_score_interval(outcome, lower, upper, z)
-    _open_towards_poisson(outcome, errors, *limits)
+        lower, upper = _with_rivals(fit._field, rivals, lower, upper)
+    limits = _with_score_interval(fit, lower, upper, z)
+    _open_towards_poisson(fit, errors, *limits)
     summaries = errors, *limits
     for summary, (effects, window) in zip(summaries, others, strict=True):
-        summary.effects = named_effects(outcome, effects)
+        summary.effects = named_effects(fit, effects)
         summary.window = window or named_coefficients(summary.beta)
     return *summaries, jnp.sum(~worked)
 
@@ -171,16 +167,14 @@ def _percentiles(estimate: Array, draws: Array, count: Array, z: Array) -> tuple
     return lower, upper
 
 
-def _with_score_interval(
-    outcome: Outcome, lower: Parameters, upper: Parameters, z: Array
-) -> Limits:
+def _with_score_interval(fit: Fit, lower: Parameters, upper: Parameters, z: Array) -> Limits:
     """At least Wilson's interval for a share of the occupied cells.
 
     No estimator knows more than that. Where few cells are occupied the refits can all agree,
     as they do where no two of those cells are neighbours.
     """
-    beta, estimated = outcome.field.beta, outcome.problem.family.window.estimated()
-    slack = z**2 / outcome.moments.informative_cells
+    beta, estimated = fit._field.beta, fit._problem.family.window.estimated()
+    slack = z**2 / fit._moments.informative_cells
     centre = (beta + slack / 2) / (1 + slack)
     half = jnp.sqrt(slack * beta * (1 - beta) + slack**2 / 4) / (1 + slack)
     low, high = (
@@ -193,10 +187,10 @@ def _with_score_interval(
 
 
 def _open_towards_poisson(
-    outcome: Outcome, errors: Parameters, lower: Parameters, upper: Parameters
+    fit: Fit, errors: Parameters, lower: Parameters, upper: Parameters
 ) -> None:
     """Undo the floor that a fit puts on the excess, which makes a huge number of infinity."""
-    law, fitted = outcome.problem.family.law, outcome.field.innovations
+    law, fitted = fit._problem.family.law, fit._field.innovations
     for name in law.kind.unbounded_parameters if law.matches_variance else ():
         inverse, floor = f"inverse_{name}", min(map(abs, law.kind.excess_range))
         least = getattr(lower.innovations, inverse)

@@ -12,8 +12,8 @@ from inma_jax.checking.trend import trend_scores
 from inma_jax.data.grids import Grid
 from inma_jax.data.sample_moments import lagged_products
 from inma_jax.fitting.cell_classes import mean_classes, mean_ratios
-from inma_jax.fitting.estimation import Outcome
 from inma_jax.fitting.family.smooth_window import DecayingWindow
+from inma_jax.fitting.results import Fit
 from inma_jax.fitting.sample import FittedMean, Sample
 from inma_jax.model.fields import Thinned
 from inma_jax.model.lags import half_plane
@@ -38,59 +38,57 @@ class Measures(NamedTuple):
     acf: Array
 
 
-def checked_lags(outcome: Outcome) -> np.ndarray:
-    assert outcome.shape is not None
-    window = outcome.problem.family.window
-    reach = np.minimum(np.add(window.order, _LAGS_BEYOND_WINDOW), np.subtract(outcome.shape[1:], 1))
+def checked_lags(fit: Fit) -> np.ndarray:
+    assert fit._shape is not None
+    window = fit._problem.family.window
+    reach = np.minimum(np.add(window.order, _LAGS_BEYOND_WINDOW), np.subtract(fit._shape[1:], 1))
     if isinstance(window, DecayingWindow):
         reach = np.minimum(reach, _MOST_LAGS_OF_SMOOTH_WINDOWS)
     return half_plane(*reach)
 
 
-def measure(outcome: Outcome, grid: Grid) -> Measures:
-    sample, lags = _as_sample(outcome, grid), checked_lags(outcome)
+def measure(fit: Fit, grid: Grid) -> Measures:
+    sample, lags = _as_sample(fit, grid), checked_lags(fit)
     residuals = sample.residuals()
     acf = lagged_products(residuals, lags) / jnp.sum(residuals**2)
     share = sample.pairs(lags) / sample.keep().sum()
-    left_over = (acf - share * model_acf(outcome, grid)) ** 2 / jnp.where(share > 0, share, 1)
+    left_over = (acf - share * model_acf(fit, grid)) ** 2 / jnp.where(share > 0, share, 1)
     return Measures(
-        failure(outcome),
-        jnp.log(outcome.moments.variance / inma_variance(outcome.field)),
-        (jnp.sum((grid.values == 0) & grid.mask) - _zeros(outcome, grid)) / grid.mask.sum(),
-        outcome.moments.cells * left_over.sum(),
-        trend_scores(residuals * sample.scales(), grid.mask, outcome.problem.family.mean.degree),
+        failure(fit),
+        jnp.log(fit._moments.variance / inma_variance(fit._field)),
+        (jnp.sum((grid.values == 0) & grid.mask) - _zeros(fit, grid)) / grid.mask.sum(),
+        fit._moments.cells * left_over.sum(),
+        trend_scores(residuals * sample.scales(), grid.mask, fit._problem.family.mean.degree),
         acf,
     )
 
 
 @jit
-def acfs(outcome: Outcome, grid: Grid) -> tuple[Array, Array]:
+def acfs(fit: Fit, grid: Grid) -> tuple[Array, Array]:
     """The sample's and the model's, at the checked lags."""
-    return measure(outcome, grid).acf, model_acf(outcome, grid)
+    return measure(fit, grid).acf, model_acf(fit, grid)
 
 
-def model_acf(outcome: Outcome, grid: Grid) -> Array:
+def model_acf(fit: Fit, grid: Grid) -> Array:
     """At the checked lags. The last thinning of a `Thinned` model dilutes it."""
-    sample = _as_sample(outcome, grid)
-    shared = inma_variance(outcome.field) * sample.keep().sum()
-    return (
-        inma_acf(outcome.field, checked_lags(outcome)) * shared / (shared + sample.own_variance())
-    )
+    sample = _as_sample(fit, grid)
+    shared = inma_variance(fit._field) * sample.keep().sum()
+    return inma_acf(fit._field, checked_lags(fit)) * shared / (shared + sample.own_variance())
 
 
-def _as_sample(outcome: Outcome, grid: Grid) -> Sample:
-    if not isinstance(outcome.model, Thinned):
-        return Sample(outcome.moments, grid)
-    level, ratios, none = outcome.moments.mean, mean_ratios(outcome.model), jnp.zeros(0)
-    mean = FittedMean(outcome.effects, level, ratios, none, none)
-    return Sample(outcome.moments, grid, mean)
+def _as_sample(fit: Fit, grid: Grid) -> Sample:
+    if not isinstance(fit.model, Thinned):
+        return Sample(fit._moments, grid)
+    level, ratios, none = fit._moments.mean, mean_ratios(fit.model), jnp.zeros(0)
+    mean = FittedMean(fit._effects, level, ratios, none, none)
+    return Sample(fit._moments, grid, mean)
 
 
-def _zeros(outcome: Outcome, grid: Grid) -> Array:
+def _zeros(fit: Fit, grid: Grid) -> Array:
     """How many of the observed cells the model expects to be 0."""
-    field, keep, cells = outcome.field, jnp.ones(1), outcome.moments.cells[None]
-    if isinstance(outcome.model, Thinned):
-        _, typical, cells = mean_classes(outcome.model, grid.mask)
+    field, keep, cells = fit._field, jnp.ones(1), fit._moments.cells[None]
+    if isinstance(fit.model, Thinned):
+        _, typical, cells = mean_classes(fit.model, grid.mask)
         assert typical.added is not None
         keep, cells = typical.keep, cells * typical.added.pgf(jnp.zeros_like(cells))
     chances = field.innovations.pgf(1 - keep[:, None] * field.beta.reshape(1, -1))

@@ -24,8 +24,7 @@ from inma_jax.checking.refits import without_grids
 from inma_jax.cli import compile_effort
 from inma_jax.data.grids import Grid, as_pooled_grids
 from inma_jax.fitting.batches import fit_grids
-from inma_jax.fitting.estimation import Outcome
-from inma_jax.fitting.results import Fit, outcome_of
+from inma_jax.fitting.results import Fit
 from inma_jax.sampling.simulation import simulate
 
 _THREADS, _REFITS_A_TASK = 2, 25
@@ -47,12 +46,12 @@ def check(
 
     A likelihood has errors of its own.
     """
-    outcome, grid = outcome_of(fit), as_pooled_grids(x, pool=True)
-    if not _suits_single_refits(outcome, replicates):
+    grid = as_pooled_grids(x, pool=True)
+    if not _suits_single_refits(fit, replicates):
         diagnosis, refits = diagnosis_and_refits(key, fit, x, replicates)
         return diagnosis, None if fit.sweeps is not None else summarise_refits(fit, refits)
-    seen = start(measure_data, outcome, grid)
-    fitter = start(_fitter, outcome, grid, replicates)
+    seen = start(measure_data, fit._for_jit(), grid)
+    fitter = start(_fitter, fit, grid, replicates)
 
     def copies(tree: Any) -> Any:
         return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (replicates, *np.shape(leaf))), tree)
@@ -62,15 +61,15 @@ def check(
         start(summarise_refits, fit, copies(without_grids(fit))),
         start(lambda seen: compared(fit, x, seen.result()[0], copies(seen.result()[0])), seen),
     )
-    fields = np.asarray(simulate(key, outcome.model, x.shape, replicates))[:, None]
+    fields = np.asarray(simulate(key, fit.model, x.shape, replicates))[:, None]
     if grid.observed is not None:
         fields = fields * np.asarray(grid.observed)[None]
     seen, fitter = seen.result()[0], fitter.result()
 
     def refit(values: np.ndarray) -> tuple[Fit, Measures]:
         simulated = Grid(values, grid.observed)  # type: ignore[arg-type]
-        found = fitter(outcome.problem, simulated, None)
-        return without_grids(found), measure_data(outcome_of(found), simulated)[0]
+        found = fitter(fit._problem, simulated, None)
+        return without_grids(found), measure_data(found, simulated)[0]
 
     def refit_all(part: np.ndarray) -> Any:
         return _joined(np.array, [refit(values) for values in part])
@@ -87,19 +86,19 @@ def check(
     return compared(fit, x, seen, measures), summarise_refits(fit, refits)
 
 
-def _suits_single_refits(outcome: Outcome, replicates: int) -> bool:
-    assert outcome.shape is not None
+def _suits_single_refits(fit: Fit, replicates: int) -> bool:
+    assert fit._shape is not None
     return (
         jax.default_backend() == "cpu"
-        and not outcome.problem.estimator.is_sampled
+        and not fit._problem.estimator.is_sampled
         and replicates <= _MOST_SINGLE_REFITS
-        and replicates * math.prod(outcome.shape) <= _MOST_HELD_CELLS
+        and replicates * math.prod(fit._shape) <= _MOST_HELD_CELLS
     )
 
 
-def _fitter(outcome: Outcome, grid: Grid, replicates: int) -> Callable[..., Fit]:
+def _fitter(fit: Fit, grid: Grid, replicates: int) -> Callable[..., Fit]:
     """The fit's program, compiled again with the optimiser if the refits will repay that."""
-    problem, options = outcome.problem, compile_effort.for_repeated_use()
+    problem, options = fit._problem, compile_effort.for_repeated_use()
     numbers = problem.estimator.workspace(problem.family, grid.values.size)
     work = replicates * numbers * problem.family.window.size**2
     if options is None or problem.estimator.name == "yule_walker" or work < _LEAST_WORK_TO_OPTIMISE:

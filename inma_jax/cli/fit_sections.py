@@ -16,12 +16,11 @@ from inma_jax.cli.output import Output, decimals, prose, table
 from inma_jax.data.grids import as_pooled_grids
 from inma_jax.dependence import dependence_test
 from inma_jax.fitting.advice import Advice, sentences
-from inma_jax.fitting.estimation import Outcome
 from inma_jax.fitting.family.free_window import coefficient_name
 from inma_jax.fitting.family.smooth_window import DecayingWindow
 from inma_jax.fitting.family.window import Window
 from inma_jax.fitting.parameters import parameters_of
-from inma_jax.fitting.results import Fit, outcome_of, quiet_table, remarks_on, tried_by
+from inma_jax.fitting.results import Fit, quiet_table, remarks_on
 from inma_jax.fitting.status import Status, succeeded
 from inma_jax.io.model_files import model_record
 from inma_jax.model.fields import Thinned
@@ -57,23 +56,22 @@ def add_fit(
 ) -> None:
     """The model with its uncertainty and its status, or else the failure."""
     status = Status(int(fit.status))
-    message = " ".join(sentences(remarks_on(fit), tried_by(fit), say))
+    message = " ".join(sentences(remarks_on(fit), fit._tried, say))
     output.data.update(status=status.name, message=message, model=None)
     output.data.update(residual=fit.residual, steps=fit.steps)
     if not succeeded(status):
         output.failure = f"{status.name}: {message}"
         return
-    outcome = outcome_of(fit)
-    field, window = outcome.field, outcome.problem.family.window
+    field, window = fit._field, fit._problem.family.window
     if isinstance(fit.model, Thinned):
         _add_effects(output, fit)
     output.data.update(effects=fit.effects, window=fit.window)
     estimates = parameters_of(jax.device_get(field))
-    header, columns = ["", "estimate"], [_named(outcome, estimates, fit.window)]
+    header, columns = ["", "estimate"], [_named(fit, estimates, fit.window)]
     summaries = _summaries(fit, boot)
     for (name, heading), summary in zip(_SUMMARIES.items(), summaries, strict=False):
         header.append(heading)
-        columns.append(_named(outcome, summary, summary.window))
+        columns.append(_named(fit, summary, summary.window))
         output.data[name] = vars(summary) | {"innovations": vars(summary.innovations)}
     for name in field.innovations.unbounded_parameters:
         if columns[0][f"innovation 1/{name}"] * estimates.innovations.mean <= _POISSON_LIMIT:
@@ -132,12 +130,12 @@ def _unused_scales(window: Window) -> list[str]:
     return [name for name, order in zip(_SCALES, window.order, strict=True) if order == 0]
 
 
-def _named(outcome: Outcome, parameters: Any, window: dict[str, Any]) -> dict[str, Any]:
-    if outcome.window:
+def _named(fit: Fit, parameters: Any, window: dict[str, Any]) -> dict[str, Any]:
+    if fit._window:
         scales = zip(_SCALES, np.asarray(window["scale"]), strict=True)
         named = {"height": window["height"], **dict(scales)}
     else:
-        (i, j), beta = outcome.field.origin, np.asarray(parameters.beta)
+        (i, j), beta = fit._field.origin, np.asarray(parameters.beta)
         named = {
             f"{coefficient_name(a, b)}, at lag {(a - i, b - j)}": value
             for (a, b), value in np.ndenumerate(beta)
@@ -150,18 +148,18 @@ def _named(outcome: Outcome, parameters: Any, window: dict[str, Any]) -> dict[st
 
 
 def add_acf(output: Output, x: np.ndarray, fit: Fit, diagnosis: Diagnosis | None) -> None:
-    outcome, lags = outcome_of(fit), half_plane(*_shown_reach(x, fit))
+    lags = half_plane(*_shown_reach(x, fit))
     varies = isinstance(fit.model, Thinned)
     if diagnosis is None:
-        measured = acfs(outcome, as_pooled_grids(x, pool=True))
+        measured = acfs(fit._for_jit(), as_pooled_grids(x, pool=True))
     else:  # Reading them off spares a compilation.
         measured = diagnosis.sample_acf, diagnosis.model_acf
-    rows = [checked_lags(outcome).tolist().index(lag) for lag in lags.tolist()]
+    rows = [checked_lags(fit).tolist().index(lag) for lag in lags.tolist()]
     sample, model = (np.asarray(values)[rows] for values in measured)
     names = [str(tuple(lag)) for lag in lags.tolist()]
     columns = {f"ACF{' of residuals' * varies} at lag": names, "sample": sample, "model": model}
     if np.isnan(x).any() and not varies:  # They shrink the sample ACF; the fit allows for that.
-        moments = outcome.moments
+        moments = fit._moments
         matched = dict(zip(moments.lags, np.asarray(moments.acf), strict=True))
         columns["sample, allowing for missing cells"] = [
             matched.get(tuple(lag), np.nan) for lag in lags.tolist()
@@ -219,8 +217,7 @@ def add_checks(
 
 
 def _shown_reach(x: np.ndarray, fit: Fit) -> tuple[int, int]:
-    outcome = outcome_of(fit)
-    order = (2, 2) if outcome.window else outcome.field.order
+    order = (2, 2) if fit._window else fit._field.order
     k, l = np.minimum(np.maximum(order, 1), np.subtract(x.shape, 1)).tolist()
     return k, l
 

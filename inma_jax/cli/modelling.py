@@ -17,7 +17,7 @@ from inma_jax.fitting import grid_fits
 from inma_jax.fitting.advice import Tried
 from inma_jax.fitting.estimators import METHODS
 from inma_jax.fitting.likelihood_remarks import likelier_origin
-from inma_jax.fitting.results import Fit, after_trying, on_coordinates, outcome_of
+from inma_jax.fitting.results import Fit
 from inma_jax.fitting.selection.choice import select
 from inma_jax.fitting.shortlists import USUAL_REACH, suited_corner, suited_reach
 from inma_jax.fitting.status import FitWarning, succeeded
@@ -63,8 +63,8 @@ def fit_as_asked(output: Output, key: jax.Array, data: Regressors, arguments: Na
             fit = _selected(output, key, data.reading.grid, arguments, options)
         else:
             fit = _fitted(output, data.reading.grid, arguments, options | {"key": key})
-    output.data["method"] = outcome_of(fit).problem.estimator.name
-    return on_coordinates(fit, data.reading.variables.axes())
+    output.data["method"] = fit._problem.estimator.name
+    return fit._replace(_coordinates=data.reading.variables.axes())
 
 
 def _method(arguments: Namespace) -> str | None:
@@ -101,7 +101,7 @@ def _fitted(output: Output, x: np.ndarray, arguments: Namespace, options: dict[s
     order = as_pair("--order", arguments.order or np.minimum(np.subtract(x.shape, 1), 1))
     suited = suited_corner(as_pooled_grids(x, False), order)
     fit = grid_fits.fit(x, order, origin=arguments.origin or "auto", free=arguments.free, **options)
-    a, b = outcome_of(fit).field.origin
+    a, b = fit._field.origin
     picked = (
         f" The corner origin {(a, b)} faces the diagonal with the larger correlation; --origin "
         "overrides this."
@@ -109,11 +109,11 @@ def _fitted(output: Output, x: np.ndarray, arguments: Namespace, options: dict[s
     output.add(prose(_fitted_by(fit) + picked * (arguments.origin is None and all(order))))
     # The other corner is no advice where it faces the weaker diagonal.
     faces = ((a == 0) == (b == 0)) == (suited == (0, 0))
-    return after_trying(fit, Tried(corners=faces and not likelier_origin(outcome_of(fit))))
+    return fit._replace(_tried=Tried(corners=faces and not likelier_origin(fit)))
 
 
 def _fitted_by(fit: Fit) -> str:
-    name = outcome_of(fit).problem.estimator.name
+    name = fit._problem.estimator.name
     return f"Fitted by {_IN_WORDS.get(name, name.replace('_', '-').title())}."
 
 

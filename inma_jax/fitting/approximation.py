@@ -25,7 +25,7 @@ from inma_jax.fitting.estimators.yule_walker import YuleWalker
 from inma_jax.fitting.family.family import make_family
 from inma_jax.fitting.family.free_window import FreeWindow, coefficient_name
 from inma_jax.fitting.optimise.controls import as_controls
-from inma_jax.fitting.results import Fit, as_fit, warn_if_doubtful
+from inma_jax.fitting.results import Fit, warn_if_doubtful
 from inma_jax.fitting.sample import Moments, Sample, as_lag_tuples
 from inma_jax.model.couplings import Coupling, Independence
 from inma_jax.model.fields import Model, Thinned, as_origin
@@ -112,7 +112,7 @@ def _approximate(problem: Problem, moments: Moments) -> Fit:
     def one(moments: Moments) -> Fit:
         possible = (moments.mean > 0) & (moments.variance > 0) & (abs(moments.acf) <= 1).all()
         checked = moments._replace(mean=jnp.where(possible, moments.mean, jnp.nan))
-        return as_fit(problem.solve(Sample(checked, None)))
+        return problem.solve(Sample(checked, None))
 
     return over_axes(one, moments.acf.ndim - 1)(moments)
 

@@ -16,7 +16,7 @@ from inma_jax._core.contexts import any_sharding, vary_alike
 from inma_jax.data.grids import Grid
 from inma_jax.fitting.estimation import Problem
 from inma_jax.fitting.family.mean import Mean
-from inma_jax.fitting.results import Fit, as_fit
+from inma_jax.fitting.results import Fit
 
 _BLOCKS_A_PART = 4
 
@@ -52,7 +52,7 @@ def fit_grids(problem: Problem, grids: Grid, key: Array | None = None) -> Fit:
     """A fit for each index of the axes before ``(pooled, rows, columns)``."""
     problem, grids = vary_alike((problem, grids))
     if not (batch := grids.values.shape[:-3]):
-        return as_fit(problem.fit(grids, key))
+        return problem.fit(grids, key)
     if 0 in batch:
         raise ValueError(f"x holds no grids: its leading axes have shape {batch}")
     return _as_batch(_fit_over_mesh(*_as_members(problem, grids, key)), batch)
@@ -118,7 +118,7 @@ def _fit_in_parts(problem: Problem, members: _Members) -> Fit:
 
     def one(member: _Members) -> Fit:
         family = problem.family._replace(mean=member.mean or problem.family.mean)
-        return as_fit(problem._replace(family=family).fit(member.grid, member.key))
+        return problem._replace(family=family).fit(member.grid, member.key)
 
     def part(start: Array) -> Fit:
         return jax.vmap(one)(

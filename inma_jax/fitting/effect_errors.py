@@ -4,21 +4,25 @@ An effect's error is ``Σ w[a] (x[a] - λ[a])`` for a grid of weights w. This ru
 float64, so it compiles nothing for a grid's shape.
 """
 
+from __future__ import annotations
+
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 
 from inma_jax._numerics.fourier import quick_shape
-from inma_jax.fitting.estimation import Outcome, SampledOutcome
 from inma_jax.fitting.family.mean import Regression
 from inma_jax.fitting.family.smooth_window import DecayingWindow
 from inma_jax.fitting.sample import has_usable_residual
 from inma_jax.model.fields import Thinned
 from inma_jax.model.innovations.negative_binomial import NegativeBinomial
 from inma_jax.model.lags import half_plane
+
+if TYPE_CHECKING:
+    from inma_jax.fitting.results import Fit
 
 _BANDWIDTHS = (2, 4, 8, 16, 32)
 _LEAST_SPECTRUM, _LEAST_EXCESS = 0.05, 0.2
@@ -48,10 +52,10 @@ class EffectErrors(NamedTuple):
     """The same for the mean of an endless grid."""
 
 
-def effect_errors(outcome: Outcome, acvf: np.ndarray, is_law_named: bool) -> EffectErrors:
+def effect_errors(fit: Fit, acvf: np.ndarray, is_law_named: bool) -> EffectErrors:
     """For one fit on the host. `acvf` is its field's table of autocovariances."""
-    cells = _Cells.of(outcome, acvf, is_law_named)
-    columns, transform = _design(outcome, cells.mean.shape)
+    cells = _Cells.of(fit, acvf, is_law_named)
+    columns, transform = _design(fit, cells.mean.shape)
     flat = columns.reshape(len(columns), -1)
     bread = np.linalg.inv((flat * (cells.mean * cells.seen.sum(axis=0)).ravel()) @ flat.T)
     # With ``A = Zᵀ diag(λ) Z``, the fit takes ``tr(A⁻¹ Zᵀ C Z)`` from Pearson's sum of squares.
@@ -63,19 +67,19 @@ def effect_errors(outcome: Outcome, acvf: np.ndarray, is_law_named: bool) -> Eff
     )
     used = cells.used.sum()
     left = max(used - absorbed, (used - len(columns)) / 4, 0.5)
-    dispersion = _squares(outcome, cells, cells.mean) / left
+    dispersion = _squares(fit, cells, cells.mean) / left
     variance = cells.variance if is_law_named else dispersion * cells.mean
-    ratio = _squares(outcome, cells, cells.variance) / left
+    ratio = _squares(fit, cells, cells.variance) / left
     figures = [
         cells.figures(np.tensordot(row, columns, 1) * np.sqrt(variance))
         for row in transform @ bread
     ]
     variances, inflation, shares, *excess = np.transpose(figures)
     errors = np.sqrt(variances)
-    if isinstance(outcome, SampledOutcome):
-        errors = outcome.evidence.standard_error.effects * (1 if is_law_named else ratio**0.5)
-    is_estimated = not is_law_named or outcome.problem.family.law.matches_variance
-    shares = shares / _heaviness(outcome)
+    if fit._evidence is not None:
+        errors = fit._evidence.standard_error.effects * (1 if is_law_named else ratio**0.5)
+    is_estimated = not is_law_named or fit._problem.family.law.matches_variance
+    shares = shares / _heaviness(fit)
     df = np.maximum(shares * (used - len(columns)), 1) if is_estimated else shares * np.inf
     noise = np.sqrt((2 * np.mean(cells.spectrum**2) + np.mean(1 / cells.among_used())) / left)
     # Wilson and Hilferty's cube root makes a variance close to normal.
@@ -84,41 +88,41 @@ def effect_errors(outcome: Outcome, acvf: np.ndarray, is_law_named: bool) -> Eff
     return EffectErrors(errors, df, dispersion, *checks)
 
 
-def observed_cells(outcome: Outcome) -> np.ndarray:
-    assert outcome.shape is not None
-    return np.broadcast_to(True if outcome.observed is None else outcome.observed, outcome.shape)
+def observed_cells(fit: Fit) -> np.ndarray:
+    assert fit._shape is not None
+    return np.broadcast_to(True if fit._observed is None else fit._observed, fit._shape)
 
 
-def _heaviness(outcome: Outcome) -> float:
+def _heaviness(fit: Fit) -> float:
     """By how much negative binomial tails raise the variance of a variance, given the mean."""
-    if outcome.problem.family.law.kind is not NegativeBinomial:
+    if fit._problem.family.law.kind is not NegativeBinomial:
         return 1.0
-    law, beta = outcome.field.innovations, np.asarray(outcome.field.beta, float)
+    law, beta = fit._field.innovations, np.asarray(fit._field.beta, float)
     return 1 + np.sum(beta**2) / beta.sum() ** 2 / float(law.size)  # type: ignore[attr-defined]
 
 
-def _design(outcome: Outcome, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    mean = outcome.problem.family.mean
+def _design(fit: Fit, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    mean = fit._problem.family.mean
     if not isinstance(mean, Regression):
         return np.ones((1, *shape)), np.eye(1)
     first = int(not mean.has_constant)
     return np.asarray(mean.columns, float)[first:], np.asarray(mean.transform, float)[:, first:]
 
 
-def _squares(outcome: Outcome, cells: "_Cells", variance: np.ndarray) -> float:
+def _squares(fit: Fit, cells: _Cells, variance: np.ndarray) -> float:
     """The sum of the squared residuals, each over its `variance`."""
-    if outcome.counts is None:
-        moments = jax.tree.map(float, outcome.moments._replace(acf=None))
+    if fit._counts is None:
+        moments = jax.tree.map(float, fit._moments._replace(acf=None))
         total = (moments.cells - 1) * moments.variance
         return (total + moments.cells * (moments.mean - cells.mean.max()) ** 2) / variance.max()
-    return np.sum(_ratio((outcome.counts - cells.mean) ** 2, variance), where=cells.used)
+    return np.sum(_ratio((fit._counts - cells.mean) ** 2, variance), where=cells.used)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Cells:
     """Two cells have the correlation ``loading[a] loading[b] ρ(a - b)``."""
 
-    outcome: Outcome
+    fit: Fit
     mean: np.ndarray
     variance: np.ndarray
     loading: np.ndarray
@@ -128,9 +132,9 @@ class _Cells:
     used: np.ndarray
 
     @classmethod
-    def of(cls, outcome: Outcome, acvf: np.ndarray, is_law_named: bool) -> "_Cells":
-        assert outcome.shape is not None
-        model, field, shape = outcome.model, outcome.field, outcome.shape[1:]
+    def of(cls, fit: Fit, acvf: np.ndarray, is_law_named: bool) -> _Cells:
+        assert fit._shape is not None
+        model, field, shape = fit.model, fit._field, fit._shape[1:]
         level = float(field.innovations.mean) * float(field.beta.sum())
         shared = float(acvf[field.order])
         acf = np.asarray(acvf, float) / shared
@@ -143,20 +147,20 @@ class _Cells:
             )
         mean, thinning = keep * level + added, keep * (1 - keep) * level
         variance = diluted = keep**2 * shared + thinning + added_variance
-        if not is_law_named and outcome.problem.estimator.name == "yule_walker":
+        if not is_law_named and fit._problem.estimator.name == "yule_walker":
             # Its correlations are those of a field with the data's variance, whatever the law.
-            shared = float(outcome.moments.variance)
+            shared = float(fit._moments.variance)
             diluted = keep**2 * shared + thinning + added * shared / level
-        seen = observed_cells(outcome)
+        seen = observed_cells(fit)
         used = has_usable_residual(mean, seen)
         return cls(
-            outcome,
+            fit,
             mean,
             variance,
             keep * np.sqrt(_ratio(shared, diluted)),
             acf[i : len(acf) - i, j : acf.shape[1] - j],
             seen,
-            used if used.sum() > len(outcome.effects) else seen,
+            used if used.sum() > len(fit._effects) else seen,
         )
 
     def among_used(self) -> np.ndarray:
@@ -187,7 +191,7 @@ class _Cells:
 
     def _excess(self, power: np.ndarray) -> tuple[float, float]:
         """At the bandwidth where a notable one is clearest. `power` has a variance of 1."""
-        if self.outcome.counts is None:
+        if self.fit._counts is None:
             return 1.0, 0.0
         products, found = np.fft.irfft2(power, self._shape), [(0.0, 1.0)]
         for kernel in self._kernels:
@@ -215,7 +219,7 @@ class _Cells:
     @functools.cached_property
     def _log_spectrum_slopes(self) -> tuple[list[np.ndarray], np.ndarray]:
         """One for the variance and for each parameter of the window, and their inverse products."""
-        window, reach = self.outcome.problem.family.window, np.array(self.acf.shape) // 2
+        window, reach = self.fit._problem.family.window, np.array(self.acf.shape) // 2
         k, l = np.indices(self.acf.shape) - reach[:, None, None]
         if isinstance(window, DecayingWindow) or window.size < len(half_plane(*reach)) / 3:
             tables = [self.acf, abs(k) * self.acf, abs(l) * self.acf][: window.size]
@@ -234,7 +238,7 @@ class _Cells:
     @functools.cached_property
     def _acf_gaps(self) -> np.ndarray:
         """The residuals' correlations less the model's, by wrapped lag."""
-        gaps = _ratio(self.outcome.counts - self.mean, np.sqrt(self.variance)) * self.used
+        gaps = _ratio(self.fit._counts - self.mean, np.sqrt(self.variance)) * self.used
         products, pairs, loadings = (
             np.fft.irfft2(np.sum(abs(self._transform(x)) ** 2, axis=0), self._shape)
             for x in (gaps, 1.0 * self.used, self.loading * self.used)

@@ -1,8 +1,10 @@
 """The table of the effects on the mean."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -13,11 +15,13 @@ from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import any_sharding, concretely, standard_promotion
 from inma_jax._core.text import p_value_text, printable
 from inma_jax.fitting.effect_errors import EffectErrors, effect_errors
-from inma_jax.fitting.estimation import Outcome
 from inma_jax.fitting.family.mean import Regression
 from inma_jax.fitting.status import succeeded
 from inma_jax.model.fields import INMA
 from inma_jax.theory.moments import inma_acvf_table
+
+if TYPE_CHECKING:
+    from inma_jax.fitting.results import Fit
 
 _BY_EFFECT = ("estimate", "standard_error", "lower", "upper", "rate_ratio", "p_value", "df")
 
@@ -50,7 +54,7 @@ class EffectTable:
     warnings: tuple[str, ...] = ()
     """Why the intervals of a single fit may be too narrow."""
 
-    def __getitem__(self, index: Any) -> "EffectTable":
+    def __getitem__(self, index: Any) -> EffectTable:
         if not np.ndim(self.dispersion):
             raise TypeError("this is one table; take a column, as in table.estimate['name']")
         parts: dict[str, Any] = {
@@ -64,7 +68,7 @@ class EffectTable:
             raise TypeError("this is one table, and only a batch of them has a length")
         return len(self.dispersion)
 
-    def __iter__(self) -> Iterator["EffectTable"]:
+    def __iter__(self) -> Iterator[EffectTable]:
         return (self[index] for index in range(len(self)))
 
     def __bool__(self) -> bool:
@@ -101,19 +105,17 @@ class EffectTable:
         return [f"{heading}: {printable(text)}" for heading, text in notes.items() if text]
 
 
-def errors_of(outcome: Outcome, is_law_named: bool) -> EffectErrors:
+def errors_of(fit: Fit, is_law_named: bool) -> EffectErrors:
     """Those of one concrete fit that worked."""
-    return effect_errors(*_on_host(outcome), is_law_named)
+    return effect_errors(*_on_host(fit), is_law_named)
 
 
-def effect_table(
-    outcome: Outcome, error: Any, df: Any, dispersion: Any, level: float
-) -> EffectTable:
+def effect_table(fit: Fit, error: Any, df: Any, dispersion: Any, level: float) -> EffectTable:
     """The table of one fit or of a batch."""
     from scipy import special
 
     require_level(level)
-    mean, estimate = outcome.problem.family.mean, np.asarray(outcome.effects, float)
+    mean, estimate = fit._problem.family.mean, np.asarray(fit._effects, float)
     error = np.asarray(error, float)
     with np.errstate(all="ignore"):
         half, tails = special.stdtrit(df, (1 + level) / 2) * error, -abs(estimate / error)
@@ -128,25 +130,25 @@ def effect_table(
     return EffectTable(**named, level=level, dispersion=_plain(dispersion))
 
 
-def table_of_batch(outcome: Outcome, is_law_named: bool, level: float) -> EffectTable:
+def table_of_batch(fit: Fit, is_law_named: bool, level: float) -> EffectTable:
     """With NaN where a fit failed."""
-    outcome, acvf = _on_host(outcome)
-    error, df = np.full((2, *outcome.effects.shape), np.nan)
-    dispersion = np.full(outcome.status.shape, np.nan)
-    leaves, structure = jax.tree.flatten((outcome, acvf))
-    for index in map(tuple, np.argwhere(succeeded(outcome.status))):
+    fit, acvf = _on_host(fit)
+    error, df = np.full((2, *fit._effects.shape), np.nan)
+    dispersion = np.full(fit.status.shape, np.nan)
+    leaves, structure = jax.tree.flatten((fit, acvf))
+    for index in map(tuple, np.argwhere(succeeded(fit.status))):
         one, table = jax.tree.unflatten(structure, [leaf[index] for leaf in leaves])
         error[index], df[index], dispersion[index], *_ = effect_errors(one, table, is_law_named)
-    return effect_table(outcome, error, df, dispersion, level)
+    return effect_table(fit, error, df, dispersion, level)
 
 
 @standard_promotion
-def _on_host(outcome: Outcome) -> tuple[Outcome, np.ndarray]:
-    mean = outcome.problem.family.mean
+def _on_host(fit: Fit) -> tuple[Fit, np.ndarray]:
+    mean = fit._problem.family.mean
     if isinstance(mean, Regression) and mean.columns is None:
         raise ValueError("a refit keeps no covariates; use the errors of its bootstrap")
     with concretely():
-        return jax.tree.map(np.asarray, (outcome, _acvf(outcome.field)))
+        return jax.tree.map(np.asarray, (fit, _acvf(fit._field)))
 
 
 @jit

@@ -9,14 +9,14 @@ from jax import Array
 from inma_jax._core.node import Node
 from inma_jax.data.grids import Grid
 from inma_jax.fitting.estimators.base import Estimator, Limits
-from inma_jax.fitting.evidence import Evidence
 from inma_jax.fitting.family.family import Family
 from inma_jax.fitting.family.law import largest_count
 from inma_jax.fitting.optimise.controls import Controls
 from inma_jax.fitting.optimise.solver import gated
-from inma_jax.fitting.sample import Moments, Sample
+from inma_jax.fitting.results import Fit
+from inma_jax.fitting.sample import Sample
 from inma_jax.fitting.status import Status
-from inma_jax.model.fields import INMA, Thinned, stationary_part
+from inma_jax.model.fields import stationary_part
 from inma_jax.theory.moments import inma_acf
 
 
@@ -29,14 +29,14 @@ class Problem(Node):
 
     _static = ("estimator", "controls")
 
-    def fit(self, grid: Grid, key: Array | None = None) -> "Outcome":
+    def fit(self, grid: Grid, key: Array | None = None) -> Fit:
         """One model for grids of shape ``(pooled, rows, columns)``."""
         return self.solve(self.sample(grid), key)
 
     def sample(self, grid: Grid) -> Sample:
         return self.family.mean.sample(grid, self.family.window.lags())
 
-    def solve(self, sample: Sample, key: Array | None = None) -> "Outcome":
+    def solve(self, sample: Sample, key: Array | None = None) -> Fit:
         moments, grid, _ = sample
         informed = self.family.window.is_informed_by(moments)
         family, sample = gated(informed, (self.family, sample))
@@ -65,66 +65,28 @@ class Problem(Node):
                 family.window.named(found.params),
             ),
         )
-        outcome = Outcome.unchecked(
-            problem=self,
+        acf = inma_acf(stationary_part(whole), moments.lag_array)
+        gap = jnp.max(jnp.nan_to_num(jnp.abs(acf - moments.acf)), axis=-1, initial=0)
+        if (evidence := found.evidence) is not None:
+            blanked = jax.tree.map(lambda x: jnp.where(usable & finite, x, jnp.nan), evidence)
+            evidence = blanked._replace(sweeps=evidence.sweeps)
+        return Fit(
             model=whole,
-            effects=effects,
-            window=window,
             status=status,
+            residual=jnp.where(status >= int(Status.NON_FINITE), jnp.nan, gap),
             steps=found.steps,
-            limits=limits,
-            moments=moments,
-            acf=inma_acf(stationary_part(whole), moments.lag_array),
-            observed=None if grid is None else grid.observed,
-            counts=None if grid is None or sample.mean is None else grid.values,
-            known=None if sample.mean is None else sample.mean.known,
-            shape=None if grid is None else grid.values.shape,
+            _problem=self,
+            _effects=effects,
+            _window=window,
+            _limits=limits,
+            _moments=moments,
+            _acf=acf,
+            _observed=None if grid is None else grid.observed,
+            _counts=None if grid is None or sample.mean is None else grid.values,
+            _known=None if sample.mean is None else sample.mean.known,
+            _evidence=evidence,
+            _shape=None if grid is None else grid.values.shape,
         )
-        if found.evidence is None:
-            return outcome
-        evidence = jax.tree.map(lambda x: jnp.where(usable & finite, x, jnp.nan), found.evidence)
-        evidence = evidence._replace(sweeps=found.evidence.sweeps)
-        return SampledOutcome.unchecked(**vars(outcome), evidence=evidence)
-
-
-class Outcome(Node):
-    """A solved problem: what it takes to explain a fit, and to repeat it on other data."""
-
-    problem: Problem
-    model: INMA | Thinned
-    effects: Array
-    window: dict[str, Array]
-    """The parameters of a smooth window."""
-    status: Array
-    steps: Array
-    limits: Limits
-    moments: Moments
-    acf: Array
-    """The model's, at the lags of `moments`."""
-    observed: Array | None
-    counts: Array | None
-    """The data of a regression, whose residuals the errors of its effects rest on."""
-    known: Array | None
-    """In a regression, 1 where a cell has a mean."""
-    shape: tuple[int, int, int] | None
-    """Pooled grids, rows and columns; None for an approximation."""
-
-    _static = ("shape",)
-
-    @property
-    def field(self) -> INMA:
-        return stationary_part(self.model)
-
-    @property
-    def residual(self) -> Array:
-        gaps = jnp.max(jnp.nan_to_num(jnp.abs(self.acf - self.moments.acf)), axis=-1, initial=0)
-        return jnp.where(self.status >= int(Status.NON_FINITE), jnp.nan, gaps)
-
-
-class SampledOutcome(Outcome):
-    """That of the likelihood."""
-
-    evidence: Evidence
 
 
 def _spoilt(value: Array, worked: Array, data: Any) -> Array:

@@ -1,5 +1,9 @@
 """A fit's status in plain words."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import jax
 import numpy as np
 
@@ -16,7 +20,6 @@ from inma_jax.fitting.advice import (
     use_law,
 )
 from inma_jax.fitting.effect_errors import observed_cells
-from inma_jax.fitting.estimation import Outcome, SampledOutcome
 from inma_jax.fitting.family.free_window import coefficient_name
 from inma_jax.fitting.family.smooth_window import DecayingWindow
 from inma_jax.fitting.likelihood_remarks import USE_WHITTLE, too_large, unsettled
@@ -30,28 +33,31 @@ from inma_jax.model.innovations.poisson import Poisson
 from inma_jax.model.innovations.zero_inflated import ZeroInflatedPoisson
 from inma_jax.theory.moments import inma_mean, inma_variance
 
+if TYPE_CHECKING:
+    from inma_jax.fitting.results import Fit
+
 _FEWEST_INFORMATIVE_CELLS, _SPARSE_SHARE = 30, 0.1
 _NOISE_SCORE = 3
 _AXES = ("down", "across")
 
 
-def explain(outcome: Outcome) -> list[Remark]:
+def explain(fit: Fit) -> list[Remark]:
     """How one concrete fit ended, and why."""
-    outcome = jax.tree.map(np.asarray, outcome)
-    status = Status(int(outcome.status))
+    fit = jax.tree.map(np.asarray, fit)
+    status = Status(int(fit.status))
     if status == Status.CONVERGED:
-        solved = outcome.problem.estimator.name == "yule_walker"
-        solved &= outcome.problem.family.window.size == len(outcome.moments.lags)
+        solved = fit._problem.estimator.name == "yule_walker"
+        solved &= fit._problem.family.window.size == len(fit._moments.lags)
         return [Remark(f"The {'moment equations are solved' if solved else 'optimum is reached'}.")]
     if status == Status.CONSTRAINED:
-        limits = applicable(_limits(outcome), outcome.problem.family)
+        limits = applicable(_limits(fit), fit._problem.family)
         return [Remark("This is the best admissible model."), *limits]
     if status == Status.STEP_LIMIT:
-        if isinstance(outcome, SampledOutcome):
-            return [unsettled(outcome)]
-        steps = 10 * outcome.problem.controls.step_limit()
+        if fit._evidence is not None:
+            return [unsettled(fit)]
+        steps = 10 * fit._problem.controls.step_limit()
         text = (
-            f"The optimiser had not converged by step {int(outcome.steps)}, so the model is "
+            f"The optimiser had not converged by step {int(fit.steps)}, so the model is "
             "only the best it met."
         )
         return [Remark(text, (Advice(f"Try max_steps={steps}.", {"max_steps": steps}),))]
@@ -61,13 +67,13 @@ def explain(outcome: Outcome) -> list[Remark]:
             "with any fixed values may exclude these counts, or the optimiser may have diverged."
         )
         return [Remark(text)]
-    return applicable([_bad_data(outcome)], outcome.problem.family)
+    return applicable([_bad_data(fit)], fit._problem.family)
 
 
-def doubts(outcome: Outcome, rivals: Rivals | None) -> list[str]:
+def doubts(fit: Fit, rivals: Rivals | None) -> list[str]:
     """What the data leave undetermined, although the fit worked."""
-    window, said = outcome.problem.family.window, []
-    if not succeeded(int(outcome.status)):
+    window, said = fit._problem.family.window, []
+    if not succeeded(int(fit.status)):
         return []
     if others := () if rivals is None else rivals.distinct():
         assert rivals is not None
@@ -83,7 +89,7 @@ def doubts(outcome: Outcome, rivals: Rivals | None) -> list[str]:
                 "The coefficients are not determined: another window fits as well, "
                 f"beta={beta}{more}."
             )
-    moments = jax.tree.map(np.asarray, outcome.moments._replace(acf=None))
+    moments = jax.tree.map(np.asarray, fit._moments._replace(acf=None))
     few = float(moments.informative_cells)
     if window.size and few < min(_FEWEST_INFORMATIVE_CELLS, _SPARSE_SHARE * moments.cells):
         said.append(
@@ -93,12 +99,12 @@ def doubts(outcome: Outcome, rivals: Rivals | None) -> list[str]:
     return said
 
 
-def conventions(outcome: Outcome) -> list[str]:
+def conventions(fit: Fit) -> list[str]:
     """What no data could tell about this kind of window."""
-    window = outcome.problem.family.window
-    if not succeeded(int(outcome.status)) or isinstance(window, DecayingWindow):
+    window = fit._problem.family.window
+    if not succeeded(int(fit.status)) or isinstance(window, DecayingWindow):
         return []
-    if isinstance(outcome, SampledOutcome):
+    if fit._evidence is not None:
         return []
     twins = window.size and np.array_equal(window.estimated(), window.estimated()[::-1, ::-1])
     turned = ["A half turn of the window has the same correlations."] * bool(twins)
@@ -107,11 +113,11 @@ def conventions(outcome: Outcome) -> list[str]:
     )
 
 
-def _bad_data(outcome: Outcome) -> Remark:
-    moments = outcome.moments
-    if outcome.shape is None:
+def _bad_data(fit: Fit) -> Remark:
+    moments = fit._moments
+    if fit._shape is None:
         return Remark("The target's mean or ACF is not finite, so there is no model.")
-    if not np.isfinite(moments.mean) and isinstance(outcome.model, Thinned):
+    if not np.isfinite(moments.mean) and isinstance(fit.model, Thinned):
         return Remark(
             "The observed cells are constant or not counts, or they leave an effect open: a "
             "covariate is missing, constant or collinear there, a group has only zeros, or one "
@@ -123,50 +129,50 @@ def _bad_data(outcome: Outcome) -> Remark:
             "correlations and there is no model."
         )
     if not (empty := ~np.isfinite(moments.acf)).any():
-        if isinstance(outcome, SampledOutcome):
+        if fit._evidence is not None:
             return too_large()
         return Remark(
             "Most pairs have a count above max_count, so there is no model.", (USE_WHITTLE,)
         )
     text = f"No two observed cells lie at lag {moments.lags[empty.argmax()]}, so there is no model."
-    if outcome.observed is not None and is_staggered(np.asarray(outcome.observed)):
+    if fit._observed is not None and is_staggered(np.asarray(fit._observed)):
         return Remark(f"{text} The cells are staggered, as on a hexagonal lattice.")
-    if isinstance(outcome.problem.family.window, DecayingWindow):
+    if isinstance(fit._problem.family.window, DecayingWindow):
         return Remark(text)
     lacking = abs(moments.lag_array[empty])
-    orders = np.ndindex(outcome.field.window)
+    orders = np.ndindex(fit._field.window)
     order = max((q for q in orders if (lacking > q).any(axis=1).all()), key=sum)
-    return Remark(text, other_order(outcome.field, order, outcome.shape))
+    return Remark(text, other_order(fit._field, order, fit._shape))
 
 
-def _limits(outcome: Outcome) -> list[Remark]:
-    law, limits = outcome.problem.family.law.kind, outcome.limits
+def _limits(fit: Fit) -> list[Remark]:
+    law, limits = fit._problem.family.law.kind, fit._limits
     if limits.range:
         return [Remark("With the fixed values it cannot give the largest count in the data.")]
     if limits.shape:
         text = f"{law.__name__} innovations do not suit these counts, and the " + (
             "likelihood may read that as dependence, so its estimates and errors can mislead."
-            if isinstance(outcome, SampledOutcome)
-            else f"{outcome.problem.estimator.name} method would read that as dependence, so the "
+            if fit._evidence is not None
+            else f"{fit._problem.estimator.name} method would read that as dependence, so the "
             "estimates are Whittle's."
         )
-        ratio = outcome.moments.variance / outcome.moments.mean
+        ratio = fit._moments.variance / fit._moments.mean
         laws = (Binomial,) if ratio < 1 else (NegativeBinomial, ZeroInflatedPoisson)
         return [Remark(text, tuple(use_law(other) for other in laws if other is not law))]
     if limits.moments:
-        return [_moments(outcome)]
-    smooth = isinstance(outcome.problem.family.window, DecayingWindow)
-    return _window_bounds(outcome) if smooth else _correlations(outcome)
+        return [_moments(fit)]
+    smooth = isinstance(fit._problem.family.window, DecayingWindow)
+    return _window_bounds(fit) if smooth else _correlations(fit)
 
 
-def _window_bounds(outcome: Outcome) -> list[Remark]:
-    height, scales = outcome.window["height"], outcome.window["scale"]
+def _window_bounds(fit: Fit) -> list[Remark]:
+    height, scales = fit._window["height"], fit._window["scale"]
     if height == 0:
         return [
             Remark("The height is 0: the cells show no dependence, and the scale means nothing.")
         ]
     said = ["The height is held at 1."] * bool(height == 1)
-    bounds = np.exp(outcome.problem.family.window.bounds()["log_scale"]).T
+    bounds = np.exp(fit._problem.family.window.bounds()["log_scale"]).T
     for axis, scale, (least, most) in zip(_AXES, scales, bounds, strict=True):
         if least < most and (at := np.isclose(scale, (least, most), rtol=1e-4)).any():
             said.append(
@@ -175,35 +181,33 @@ def _window_bounds(outcome: Outcome) -> list[Remark]:
     return list(map(Remark, said))
 
 
-def reach_remarks(outcome: Outcome) -> list[Remark]:
+def reach_remarks(fit: Fit) -> list[Remark]:
     """Whether the reach cuts a smooth window short."""
-    window = outcome.problem.family.window
-    if not (
-        isinstance(window, DecayingWindow) and succeeded(int(outcome.status)) and outcome.shape
-    ):
+    window = fit._problem.family.window
+    if not (isinstance(window, DecayingWindow) and succeeded(int(fit.status)) and fit._shape):
         return []
-    if not (cut := window.cut_short(jax.tree.map(np.asarray, outcome.window), outcome.shape)).any():
+    if not (cut := window.cut_short(jax.tree.map(np.asarray, fit._window), fit._shape)).any():
         return []
     axes = " and ".join(axis for axis, is_cut in zip(_AXES, cut, strict=True) if is_cut)
     text = f"The reach cuts the window short {axes}, where it is still high at its edge."
-    return [Remark(text, longer_reach(window.kind, outcome.shape, cut))]
+    return [Remark(text, longer_reach(window.kind, fit._shape, cut))]
 
 
-def _correlations(outcome: Outcome) -> list[Remark]:
-    model, moments, window = outcome.field, outcome.moments, outcome.problem.family.window
+def _correlations(fit: Fit) -> list[Remark]:
+    model, moments, window = fit._field, fit._moments, fit._problem.family.window
     said = []
     for bound in (0, 1):
         held = np.argwhere(window.estimated() & (model.beta == bound))
         if names := [coefficient_name(*index) for index in held]:
             said.append(Remark(f"Held at the bound {bound}: {', '.join(names)}."))
-    gaps = moments.acf - outcome.acf
+    gaps = moments.acf - fit._acf
     worst = int(np.abs(gaps).argmax())
     (k, l), asked = moments.lags[worst], moments.acf[worst]
-    source = "target asks" if outcome.shape is None else "data ask"
-    text = f"At lag {(k, l)} the {source} for {asked:z.3f}, and it gives {outcome.acf[worst]:z.3f}."
+    source = "target asks" if fit._shape is None else "data ask"
+    text = f"At lag {(k, l)} the {source} for {asked:z.3f}, and it gives {fit._acf[worst]:z.3f}."
     bounded = np.isfinite(window.thinning.capacity())
     turn = other_corner(model) if k * l and asked < 0 and not bounded else ()
-    if abs(gaps[worst]) < 2 / np.sqrt(_effective_cells(outcome)):
+    if abs(gaps[worst]) < 2 / np.sqrt(_effective_cells(fit)):
         return [*said, Remark(f"{text} That gap is within sampling noise.", turn)]
     if bounded:
         text += (
@@ -216,28 +220,28 @@ def _correlations(outcome: Outcome) -> list[Remark]:
         return [*said, Remark(f"{text} The model has no negative correlation.", turn + spread)]
     if window.has_own_choices and gaps[worst] < 0:
         return [*said, Remark(f"{text} The fixed coefficients may be too large.")]
-    larger = other_order(model, np.add(model.order, np.sign(model.order)), outcome.shape)
+    larger = other_order(model, np.add(model.order, np.sign(model.order)), fit._shape)
     return [*said, Remark(f"{text} No model of this order gives them all.", larger)]
 
 
-def _effective_cells(outcome: Outcome) -> float:
+def _effective_cells(fit: Fit) -> float:
     """How many cells of the field itself the data are worth, since thinning hides it in noise."""
-    if not isinstance(outcome.model, Thinned) or outcome.counts is None:
-        return float(outcome.moments.cells)
-    keep, moments = np.asarray(outcome.model.keep, float), outcome.moments
+    if not isinstance(fit.model, Thinned) or fit._counts is None:
+        return float(fit._moments.cells)
+    keep, moments = np.asarray(fit.model.keep, float), fit._moments
     excess = max(float(moments.variance / moments.mean) - 1, 0)
     shares = keep * (1 + excess) / (1 + excess * keep)
-    return max(float(np.sum(shares**2 * observed_cells(outcome))) - len(outcome.effects), 1)
+    return max(float(np.sum(shares**2 * observed_cells(fit))) - len(fit._effects), 1)
 
 
-def _moments(outcome: Outcome) -> Remark:
-    law, moments = outcome.problem.family.law, outcome.moments
+def _moments(fit: Fit) -> Remark:
+    law, moments = fit._problem.family.law, fit._moments
     ratio, name = float(moments.variance / moments.mean), law.kind.__name__
     if not law.matches_variance:
         return Remark(f"With the fixed values, {name} innovations cannot give the mean.")
-    about = " about their means" * isinstance(outcome.model, Thinned)
-    reached = float(inma_variance(outcome.field) / inma_mean(outcome.field))
-    if abs(ratio - 1) < _NOISE_SCORE * np.sqrt(2 / _effective_cells(outcome)):
+    about = " about their means" * isinstance(fit.model, Thinned)
+    reached = float(inma_variance(fit._field) / inma_mean(fit._field))
+    if abs(ratio - 1) < _NOISE_SCORE * np.sqrt(2 / _effective_cells(fit)):
         bound = "its Poisson limit" if abs(reached - 1) < 0.01 else "a bound"
         text = (
             f"The counts vary{about} as Poisson counts do, within sampling noise, so the "

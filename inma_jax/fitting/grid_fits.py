@@ -27,7 +27,7 @@ from inma_jax.fitting.family.smooth_window import DecayingWindow
 from inma_jax.fitting.likelihood_remarks import likelier_origin
 from inma_jax.fitting.optimise.controls import Controls, as_controls
 from inma_jax.fitting.optimise.criterion import Criterion
-from inma_jax.fitting.results import Fit, after_trying, outcome_of, warn_if_doubtful, with_named_law
+from inma_jax.fitting.results import Fit, warn_if_doubtful
 from inma_jax.fitting.shortlists import suited_corner
 from inma_jax.fitting.status import Status, succeeded
 from inma_jax.model.couplings import Coupling, Independence
@@ -139,14 +139,16 @@ def fit(
     result = run(problem, grids, key)
     single = not (is_traced(result) or result.status.ndim)
     may_turn = single and picks_corner and not family.window.has_own_choices
-    if may_turn and (turned := likelier_origin(outcome_of(result))):
+    if may_turn and (turned := likelier_origin(result)):
         family = make_family(order, turned, innovations, thinning, fixed, free, mean=mean)
         second = run(problem._replace(family=family), grids, key)
         result = second if succeeded(int(second.status)) else result
     if single and int(result.status) == Status.BAD_DATA:
         refuse_failed_mean(mean, grids)
-    result = with_named_law(result, is_law_named or bool(family.law.held))
-    return warn_if_doubtful(after_trying(result, Tried(corners=picks_corner)))
+    is_law_named = is_law_named or bool(family.law.held)
+    return warn_if_doubtful(
+        result._replace(_tried=Tried(corners=picks_corner), _is_law_named=is_law_named)
+    )
 
 
 def best_method(grids: Grid) -> str:

@@ -1,29 +1,36 @@
 """What to say about a fit by the likelihood."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import jax
 import numpy as np
 
 from inma_jax.fitting.advice import Advice, Remark, applicable
-from inma_jax.fitting.estimation import Outcome, SampledOutcome
 from inma_jax.fitting.estimators.likelihood.estimator import LARGEST_COUNT, USUAL_STAGES
 from inma_jax.fitting.evidence import DECISIVE_LOG_RATIO, LogRatio
 from inma_jax.fitting.rivals import Rivals
 from inma_jax.fitting.status import succeeded
 
+if TYPE_CHECKING:
+    from inma_jax.fitting.results import Fit
+
 USE_WHITTLE = Advice("Use the Whittle method.", {"method": "whittle"})
 
 
-def unsettled(outcome: SampledOutcome) -> Remark:
-    limit = outcome.problem.controls.max_steps or USUAL_STAGES
+def unsettled(fit: Fit) -> Remark:
+    assert fit._evidence is not None
+    limit = fit._problem.controls.max_steps or USUAL_STAGES
     steps = 4 * max(limit, USUAL_STAGES)
     text = (
-        f"The Markov chains had not settled by step {int(outcome.steps)}, after "
-        f"{int(outcome.evidence.sweeps):,} sweeps, so neither the model nor its errors can be "
+        f"The Markov chains had not settled by step {int(fit.steps)}, after "
+        f"{int(fit._evidence.sweeps):,} sweeps, so neither the model nor its errors can be "
         "trusted. They are slow where the model does not suit the data, or the data say little."
     )
     longer = Advice(f"Try max_steps={steps}.", {"max_steps": steps})
     # Chains that use up their sweeps before their steps mix too slowly for a few more to help.
-    return Remark(text, (USE_WHITTLE, longer) if outcome.steps < limit else (longer, USE_WHITTLE))
+    return Remark(text, (USE_WHITTLE, longer) if fit.steps < limit else (longer, USE_WHITTLE))
 
 
 def too_large() -> Remark:
@@ -31,25 +38,26 @@ def too_large() -> Remark:
     return Remark(text, (USE_WHITTLE,))
 
 
-def runner_up(outcome: SampledOutcome) -> Rivals:
+def runner_up(fit: Fit) -> Rivals:
     """Another peak of the likelihood counts as a rival unless it clearly lost."""
-    evidence = outcome.evidence
-    close = (~evidence.over_runner_up.is_won & succeeded(outcome.status))[None]
+    evidence = fit._evidence
+    assert evidence is not None
+    close = (~evidence.over_runner_up.is_won & succeeded(fit.status))[None]
     return Rivals(jax.tree.map(lambda x: x[None], evidence.runner_up), close, close & False)
 
 
-def likelier_origin(outcome: Outcome) -> tuple[int, int] | None:
+def likelier_origin(fit: Fit) -> tuple[int, int] | None:
     """The half turn's origin, if one concrete fit seems less likely than its half turn."""
-    if not (isinstance(outcome, SampledOutcome) and succeeded(int(outcome.status))):
+    if fit._evidence is None or not succeeded(int(fit.status)):
         return None
-    (q1, q2), (a, b) = outcome.field.order, outcome.field.origin
-    return (q1 - a, q2 - b) if outcome.evidence.over_half_turn.is_behind else None
+    (q1, q2), (a, b) = fit._field.order, fit._field.origin
+    return (q1 - a, q2 - b) if fit._evidence.over_half_turn.is_behind else None
 
 
-def half_turn_remarks(outcome: Outcome) -> list[Remark]:
-    if not (isinstance(outcome, SampledOutcome) and succeeded(int(outcome.status))):
+def half_turn_remarks(fit: Fit) -> list[Remark]:
+    if fit._evidence is None or not succeeded(int(fit.status)):
         return []
-    beta, ratio = np.asarray(outcome.field.beta), outcome.evidence.over_half_turn
+    beta, ratio = np.asarray(fit._field.beta), fit._evidence.over_half_turn
     if np.array_equal(beta, beta[::-1, ::-1]):
         return []
     opening = "A half turn of the window has the same correlations"
@@ -61,11 +69,11 @@ def half_turn_remarks(outcome: Outcome) -> list[Remark]:
         verdict = "the likelihood cannot tell the two apart"
     else:
         verdict = "the Monte Carlo error leaves open which is likelier"
-    text, origin = f"{opening}, and {verdict} {_by(ratio)}.", likelier_origin(outcome)
-    if origin in (None, outcome.field.origin):
+    text, origin = f"{opening}, and {verdict} {_by(ratio)}.", likelier_origin(fit)
+    if origin in (None, fit._field.origin):
         return [Remark(text)]
     advice = Advice(f"Try origin {origin}.", {"origin": origin})
-    return applicable([Remark(text, (advice,))], outcome.problem.family)
+    return applicable([Remark(text, (advice,))], fit._problem.family)
 
 
 def _by(ratio: LogRatio) -> str:

@@ -1,5 +1,9 @@
 """What is amiss with the fitted means, or with the errors of the effects."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import jax
 import numpy as np
 
@@ -13,13 +17,15 @@ from inma_jax.fitting.advice import (
     use_window,
 )
 from inma_jax.fitting.effect_errors import EffectErrors, observed_cells
-from inma_jax.fitting.estimation import Outcome
 from inma_jax.fitting.family.mean import INTERCEPT
 from inma_jax.fitting.family.smooth_window import DecayingWindow
 from inma_jax.fitting.sample import has_usable_residual
 from inma_jax.fitting.shortlists import suited_reach
 from inma_jax.model.innovations.negative_binomial import NegativeBinomial
 from inma_jax.model.windows import ExponentialWindow
+
+if TYPE_CHECKING:
+    from inma_jax.fitting.results import Fit
 
 _FAR_ABOVE = 10
 _LEAST_STRAYS, _STRAYS_OVER_EXPECTED = 5, 4
@@ -29,22 +35,22 @@ _EXCESS_SCORE = 2.0
 _LEAST_INFLATION, _FEWEST_PATCHES, _NEAR_PEAK = 2.0, 80, 0.35
 
 
-def compared_effects(outcome: Outcome) -> np.ndarray:
+def compared_effects(fit: Fit) -> np.ndarray:
     """Which effects a user asked about: not the intercept, and not the trend."""
-    names = outcome.problem.family.mean.names
+    names = fit._problem.family.mean.names
     return np.array([name != INTERCEPT and not name.startswith("trend(") for name in names])
 
 
-def narrow_remarks(outcome: Outcome, errors: EffectErrors, is_law_named: bool) -> list[Remark]:
+def narrow_remarks(fit: Fit, errors: EffectErrors, is_law_named: bool) -> list[Remark]:
     """Whether the intervals of the effects are too narrow."""
-    is_bound = is_law_named and bounds_variance(outcome)
-    said = (_overdispersion(errors) if is_bound else []) + _outrun_window(outcome, errors)
-    return applicable(said, outcome.problem.family)
+    is_bound = is_law_named and bounds_variance(fit)
+    said = (_overdispersion(errors) if is_bound else []) + _outrun_window(fit, errors)
+    return applicable(said, fit._problem.family)
 
 
-def bounds_variance(outcome: Outcome) -> bool:
+def bounds_variance(fit: Fit) -> bool:
     """Whether the data can vary more than any law of the fit's family does."""
-    law = outcome.problem.family.law
+    law = fit._problem.family.law
     return not (law.matches_variance and law.is_unbounded)
 
 
@@ -65,30 +71,30 @@ def _overdispersion(errors: EffectErrors) -> list[Remark]:
     return [Remark(text, (Advice(words, {"innovations": NegativeBinomial}),))]
 
 
-def _outrun_window(outcome: Outcome, errors: EffectErrors) -> list[Remark]:
-    assert outcome.shape is not None
-    family, score = outcome.problem.family, errors.correlation_excess.score
+def _outrun_window(fit: Fit, errors: EffectErrors) -> list[Remark]:
+    assert fit._shape is not None
+    family, score = fit._problem.family, errors.correlation_excess.score
     doubtful, few = score > _EXCESS_SCORE, np.zeros(len(score), bool)
     if isinstance(family.window, DecayingWindow):
         named, inflated = (
-            jax.tree.map(np.asarray, outcome.window),
+            jax.tree.map(np.asarray, fit._window),
             errors.inflation > _LEAST_INFLATION,
         )
         is_capped = named["height"] == 1 and is_overdispersed(errors)
-        doubtful |= inflated & (is_capped or family.window.cut_short(named, outcome.shape).any())
+        doubtful |= inflated & (is_capped or family.window.cut_short(named, fit._shape).any())
         # Such an effect rests on the spectrum next to frequency 0, which the window extrapolates.
-        patches = float(outcome.moments.cells) / errors.inflation
+        patches = float(fit._moments.cells) / errors.inflation
         is_slow = errors.inflation > _NEAR_PEAK * errors.peak_inflation
         few = patches < np.where(is_slow, _FEWEST_PATCHES, _FEWEST_PATCHES / 2)
         few &= errors.inflation > 2 * _LEAST_INFLATION
     names, said = np.array(family.mean.names, object), []
-    if outrun := [*names[doubtful & compared_effects(outcome)]]:
+    if outrun := [*names[doubtful & compared_effects(fit)]]:
         text = (
             f"The dependence outruns the window, so the intervals of {listed(outrun)} may be too "
             "narrow."
         )
-        said.append(Remark(text, _for_more_dependence(outcome)))
-    if coarse := [*names[few & compared_effects(outcome)]]:
+        said.append(Remark(text, _for_more_dependence(fit)))
+    if coarse := [*names[few & compared_effects(fit)]]:
         text = (
             f"The intervals of {listed(coarse)} rest on few independent patches, so they may be "
             "too narrow whatever the window. Try a design with more strips or blocks."
@@ -97,30 +103,30 @@ def _outrun_window(outcome: Outcome, errors: EffectErrors) -> list[Remark]:
     return said
 
 
-def _for_more_dependence(outcome: Outcome) -> tuple[Advice, ...]:
-    assert outcome.shape is not None
-    family, window = outcome.problem.family, outcome.problem.family.window
+def _for_more_dependence(fit: Fit) -> tuple[Advice, ...]:
+    assert fit._shape is not None
+    family, window = fit._problem.family, fit._problem.family.window
     # A Poisson field with a smooth window has no correlation above about a third.
     law = {} if family.law.kind.excess_range[1] else {"innovations": NegativeBinomial}
     trend = tuple(use_trend(degree) for degree in (1, 2) if degree > family.mean.degree)
     if isinstance(window, DecayingWindow):
-        longer = longer_reach(window.kind, outcome.shape, (True, True))
+        longer = longer_reach(window.kind, fit._shape, (True, True))
         return (Advice("Use NegativeBinomial innovations.", law),) * bool(law) + longer + trend
-    words, options = use_window(ExponentialWindow(suited_reach(outcome.shape[1:])))
+    words, options = use_window(ExponentialWindow(suited_reach(fit._shape[1:])))
     if law:
         words = f"{words[:-1]} with NegativeBinomial innovations."
-    if outcome.problem.estimator.is_sampled:
+    if fit._problem.estimator.is_sampled:
         words, options = f"{words} Use Whittle's method.", options | {"method": "whittle"}
     return Advice(words, options | law), *trend
 
 
-def trend_remarks(outcome: Outcome, means: np.ndarray) -> list[Remark]:
+def trend_remarks(fit: Fit, means: np.ndarray) -> list[Remark]:
     """Whether a polynomial that chases a cluster has emptied cells that hold counts."""
-    degree = outcome.problem.family.mean.degree
-    if not degree or outcome.counts is None:
+    degree = fit._problem.family.mean.degree
+    if not degree or fit._counts is None:
         return []
-    counts, means = np.asarray(outcome.counts), np.nan_to_num(means)
-    seen = observed_cells(outcome)
+    counts, means = np.asarray(fit._counts), np.nan_to_num(means)
+    seen = observed_cells(fit)
     low = seen & ~has_usable_residual(means, seen)
     strays, expected = np.sum(low & (counts > 0)), np.sum(means[None] * low)
     if strays < max(_LEAST_STRAYS, _STRAYS_OVER_EXPECTED * expected):
@@ -133,10 +139,10 @@ def trend_remarks(outcome: Outcome, means: np.ndarray) -> list[Remark]:
     return [Remark(text, (use_trend(0),))]
 
 
-def extrapolation_remarks(outcome: Outcome, means: np.ndarray) -> list[Remark]:
+def extrapolation_remarks(fit: Fit, means: np.ndarray) -> list[Remark]:
     """Whether the mean of a missing cell is far above the observed cells', or past all counts."""
-    seen = observed_cells(outcome).any(axis=0)
-    given = np.asarray(outcome.problem.family.mean.known) > 0  # type: ignore[attr-defined]
+    seen = observed_cells(fit).any(axis=0)
+    given = np.asarray(fit._problem.family.mean.known) > 0  # type: ignore[attr-defined]
     ratios = np.where(given & ~seen, np.nan_to_num(means, nan=np.inf), 0) / means[seen].max()
     if not ratios.max() > _FAR_ABOVE:
         return []

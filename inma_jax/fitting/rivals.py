@@ -1,6 +1,8 @@
 """Other windows that fit as well as the one found: a second root, or the rest of a ridge."""
 
-from typing import NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +13,6 @@ from jax.tree_util import Partial
 from inma_jax._core.checks import is_traced
 from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import concretely, standard_promotion
-from inma_jax.fitting.estimation import Outcome
 from inma_jax.fitting.estimators.yule_walker import Mismatch
 from inma_jax.fitting.family.family import Family
 from inma_jax.fitting.family.free_window import FreeWindow
@@ -21,6 +22,9 @@ from inma_jax.fitting.sample import Moments, as_lag_tuples
 from inma_jax.fitting.status import succeeded
 from inma_jax.model.fields import INMA
 from inma_jax.theory.moments import inma_acf, inma_mean, inma_variance
+
+if TYPE_CHECKING:
+    from inma_jax.fitting.results import Fit
 
 _DISTINCT = 0.03
 _NEAR_ITS_HALF_TURN = 0.9
@@ -45,22 +49,20 @@ class Rivals(NamedTuple):
 
 
 @standard_promotion
-def find_rivals(outcome: Outcome) -> Rivals | None:
+def find_rivals(fit: Fit) -> Rivals | None:
     """None where there can be no rival, which spares compiling the search."""
-    problem, window = outcome.problem, outcome.problem.family.window
-    lags = problem.estimator.lags_seen(problem.family, outcome.moments)
+    problem, window = fit._problem, fit._problem.family.window
+    lags = problem.estimator.lags_seen(problem.family, fit._moments)
     if lags is None or not isinstance(window, FreeWindow) or not window.free:
         return None
     stationary = problem.family._replace(mean=None)
-    arguments = stationary, outcome.field, outcome.moments.cells, as_lag_tuples(lags)
+    arguments = stationary, fit._field, fit._moments.cells, as_lag_tuples(lags)
     if window.has_one_root and not all(window.order):
         return None
-    if is_traced(outcome):
+    if is_traced(fit):
         return _search(*arguments)
-    far_corner = np.asarray(outcome.field.beta)[::-1, ::-1][window.origin]
-    if not succeeded(int(outcome.status)) or (
-        window.has_one_root and far_corner < _NEAR_ITS_HALF_TURN
-    ):
+    far_corner = np.asarray(fit._field.beta)[::-1, ::-1][window.origin]
+    if not succeeded(int(fit.status)) or (window.has_one_root and far_corner < _NEAR_ITS_HALF_TURN):
         return None
     with concretely():
         return _search(*arguments)

@@ -51,7 +51,6 @@ def fit_table(formula: str, source: Any, *, exposure: Any = None, **options: Any
     {'intercept': 10.0, 'spray[T.Y]': 0.25}
     """
     from inma_jax.fitting.grid_fits import fit
-    from inma_jax.fitting.results import on_coordinates
 
     names = inspect.signature(read_grid).parameters
     how = {name: options.pop(name) for name in list(options) if name in names}
@@ -63,7 +62,7 @@ def fit_table(formula: str, source: Any, *, exposure: Any = None, **options: Any
         raise ValueError(f"{twice.pop()!r} is both in the formula and among the covariates")
     covariates.update(further)
     result = fit(reading.grid, covariates=covariates, exposure=exposure, **options)
-    return on_coordinates(result, reading.variables.axes())
+    return result._replace(_coordinates=reading.variables.axes())
 
 
 def read_regressors(formula: str | None, source: Any, exposure: Any, **how: Any) -> Regressors:

@@ -11,15 +11,7 @@ from inma_jax._core.text import printable
 from inma_jax.checking.diagnosis import Diagnosis
 from inma_jax.fitting.advice import sentences
 from inma_jax.fitting.family.smooth_window import DecayingWindow
-from inma_jax.fitting.results import (
-    Fit,
-    cautions_about,
-    coordinates_of,
-    doubts_about,
-    outcome_of,
-    quiet_table,
-    tried_by,
-)
+from inma_jax.fitting.results import Fit, cautions_about, doubts_about, quiet_table
 from inma_jax.fitting.status import Status
 from inma_jax.model.fields import Thinned, stationary_part
 from inma_jax.plot.drawing import put_on
@@ -41,7 +33,7 @@ def report(
     """
     figure = new_figure(PAGE, shown=True) if figure is None else figure
     summary = [diagnosis.verdict, *diagnosis.findings, *doubts_about(fit)]
-    summary += sentences(cautions_about(fit), tried_by(fit))
+    summary += sentences(cautions_about(fit), fit._tried)
     return draw_report(figure, x, fit, diagnosis, title or "INMA fit", summary)
 
 
@@ -79,13 +71,13 @@ def draw_report(
     if varies:
         axes[-2].set_title("Sample and model ACF of the residuals")
     for ax in (axes[0], *axes[2 : 2 + 2 * varies], axes[-1]):
-        put_on(ax, coordinates_of(fit))
+        put_on(ax, fit._coordinates)
     figure.suptitle(title, fontsize="x-large", parse_math=False)
     return figure
 
 
 def _model_in_words(fit: Fit) -> list[str]:
-    model, window = stationary_part(fit.model), outcome_of(fit).problem.family.window
+    model, window = stationary_part(fit.model), fit._problem.family.window
     rest = f"{model.thinning}, {model.innovations}. Status {Status(int(fit.status)).name}."
     if isinstance(window, DecayingWindow):
         kind, (down, across) = window.kind, fit.window["scale"]

@@ -14,7 +14,6 @@ import inma_jax as inma
 from inma_jax.cli import main
 from inma_jax.fitting.evidence import LogRatio
 from inma_jax.fitting.likelihood_remarks import half_turn_remarks, unsettled
-from inma_jax.fitting.results import outcome_of
 
 KEY, CELLS, COUNTS = jax.random.key(2), 400, np.arange(30)
 slow = pytest.mark.slow
@@ -98,9 +97,9 @@ def test_a_bound_a_step_limit_and_a_wrong_law_are_not_converged():
     with pytest.warns(inma.FitWarning, match="CONSTRAINED.*Use NegativeBinomial"):
         fit_row(poisson_row(0) * 3)
     with pytest.warns(inma.FitWarning, match="STEP_LIMIT: The Markov chains had not settled"):
-        outcome = outcome_of(fit_row(poisson_row(0), max_steps=1))
-    assert unsettled(outcome).advice[0].options == {"max_steps": 120}
-    out_of_sweeps = outcome._replace(steps=0)
+        fit = fit_row(poisson_row(0), max_steps=1)
+    assert unsettled(fit).advice[0].options == {"max_steps": 120}
+    out_of_sweeps = fit._replace(steps=0)
     assert unsettled(out_of_sweeps).advice[0].options == {"method": "whittle"}
 
 
@@ -177,10 +176,9 @@ def test_the_likelier_of_two_half_turns_is_chosen():
     assert fit.over_half_turn.is_won
     assert fit.alternatives == ()
     assert "is less likely" in fit.message
-    outcome = outcome_of(fit)
     for value, words in [(-1.5, "cannot tell the two apart"), (-5.0, "Monte Carlo error leaves")]:
-        evidence = outcome.evidence._replace(over_half_turn=LogRatio(value, 1.5))
-        assert words in half_turn_remarks(outcome._replace(evidence=evidence))[0].text
+        evidence = fit._evidence._replace(over_half_turn=LogRatio(value, 1.5))
+        assert words in half_turn_remarks(fit._replace(_evidence=evidence))[0].text
 
 
 @slow

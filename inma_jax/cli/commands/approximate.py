@@ -11,7 +11,6 @@ from inma_jax.cli.fit_sections import add_fit
 from inma_jax.cli.output import Output, prose, table
 from inma_jax.fitting.advice import Tried
 from inma_jax.fitting.approximation import approximate
-from inma_jax.fitting.results import after_trying
 from inma_jax.fitting.status import FitWarning
 from inma_jax.io.model_files import save_model
 from inma_jax.model.innovations.registry import BUILT_IN_LAWS
@@ -37,7 +36,7 @@ def run(arguments: Namespace) -> Output:
             origin=arguments.origin or (0, 0),
         )
     if arguments.model is None:  # Another --innovations would change the target too.
-        near = after_trying(near, Tried(laws=frozenset(BUILT_IN_LAWS.values())))
+        near = near._replace(_tried=Tried(laws=frozenset(BUILT_IN_LAWS.values())))
     output = Output()
     output.add(prose(f"Target: {words}"), of_stationary_field=target is not given)
     add_fit(output, near, as_flags(arguments))

@@ -26,14 +26,7 @@ from inma_jax.cli.modelling import check_model_options, fit_as_asked
 from inma_jax.cli.output import Output, prose
 from inma_jax.cli.pictures import check_picture, save_picture
 from inma_jax.fitting.advice import best_advice, sentences
-from inma_jax.fitting.results import (
-    Fit,
-    cautions_about,
-    doubts_about,
-    is_law_named,
-    outcome_of,
-    tried_by,
-)
+from inma_jax.fitting.results import Fit, cautions_about, doubts_about
 from inma_jax.fitting.status import succeeded
 from inma_jax.io.model_files import save_model
 
@@ -57,13 +50,13 @@ def run(arguments: Namespace) -> Output:
             p_dependence = dependence.result()
     remarks = [] if diagnosis is None else remarks_from(diagnosis)
     # One line of advice is easier to follow than two, and the checks know more than the status.
-    advised = any(best_advice(remark, tried_by(fit)) for remark in remarks)
+    advised = any(best_advice(remark, fit._tried) for remark in remarks)
     add_fit(output, fit, (lambda _: "") if advised else say, boot)
     if output.failure:
         return output
     add_acf(output, x, fit, diagnosis)
-    findings = sentences(remarks, tried_by(fit), say)
-    cautions = sentences(cautions_about(fit), tried_by(fit), (lambda _: "") if advised else say)
+    findings = sentences(remarks, fit._tried, say)
+    cautions = sentences(cautions_about(fit), fit._tried, (lambda _: "") if advised else say)
     verdict = "The model was not checked." if diagnosis is None else diagnosis.verdict
     summary = [f"Verdict: {verdict}", *findings, *doubts_about(fit), *cautions]
     if diagnosis is not None and _has_robust_table(fit, diagnosis):
@@ -90,7 +83,7 @@ def run(arguments: Namespace) -> Output:
 
 def _has_robust_table(fit: Fit, diagnosis: Diagnosis) -> bool:
     """Whether the model misses a dispersion that the errors of its effects allow for."""
-    has_table = outcome_of(fit).counts is not None and not is_law_named(fit)
+    has_table = fit._counts is not None and not fit._is_law_named
     return has_table and is_significant(float(diagnosis.p_values.dispersion), LEVEL)
 
 
@@ -109,9 +102,8 @@ def _replicates(arguments: Namespace, x: np.ndarray, fit: Fit) -> int:
         raise ValueError("the checks tabulate counts up to 2**20; skip them with --replicates 0")
     if arguments.replicates is not None:
         return arguments.replicates
-    outcome = outcome_of(fit)
-    quick = outcome.problem.estimator.name in _QUICK_METHODS and not outcome.window
-    quick = quick and outcome.problem.family.window.size <= _MOST_QUICK_COEFFICIENTS
+    quick = fit._problem.estimator.name in _QUICK_METHODS and not fit._window
+    quick = quick and fit._problem.family.window.size <= _MOST_QUICK_COEFFICIENTS
     return (
         _REPLICATES
         if quick and x.size * _REPLICATES <= _MOST_SIMULATED_CELLS

@@ -14,7 +14,7 @@ from inma_jax.data.lattice import is_staggered
 from inma_jax.fitting.advice import Tried
 from inma_jax.fitting.family.window import Pair
 from inma_jax.fitting.grid_fits import best_method, fit
-from inma_jax.fitting.results import after_trying, warn_if_doubtful
+from inma_jax.fitting.results import warn_if_doubtful
 from inma_jax.fitting.selection import staged, stationary
 from inma_jax.fitting.selection.ranking import Selection
 from inma_jax.fitting.shortlists import suited_laws, suited_reach
@@ -112,7 +112,7 @@ def select(
         trends=frozenset(degree for degree in degrees if degree <= first.trend),
         windows=frozenset(smooth),
     )
-    return Selection(warn_if_doubtful(after_trying(best, tried)), tuple(ranked))
+    return Selection(warn_if_doubtful(best._replace(_tried=tried)), tuple(ranked))
 
 
 def _degrees(trends: Any) -> list[int]:

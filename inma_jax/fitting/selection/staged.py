@@ -13,7 +13,7 @@ from jax.scipy.stats import poisson
 from inma_jax._core.compilation import jit
 from inma_jax.data.grids import Grid
 from inma_jax.fitting.cell_classes import counts_and_laws, mean_ratios
-from inma_jax.fitting.estimation import Outcome, Problem
+from inma_jax.fitting.estimation import Problem
 from inma_jax.fitting.estimators.gaussian import Gaussian
 from inma_jax.fitting.estimators.whittle import Whittle
 from inma_jax.fitting.family.design import make_mean, trend_terms
@@ -23,6 +23,7 @@ from inma_jax.fitting.family.law import Law
 from inma_jax.fitting.family.mean import Mean, Regression, thinned_to
 from inma_jax.fitting.family.window import Pair
 from inma_jax.fitting.grid_fits import best_method, make_problem
+from inma_jax.fitting.results import Fit
 from inma_jax.fitting.sample import Moments
 from inma_jax.fitting.selection.ranking import Candidate
 from inma_jax.fitting.selection.stationary import cut_down, tabulated_count, within
@@ -146,16 +147,16 @@ def _structures(
         problem = make_problem(
             family._replace(mean=faced_mean), method if window else "whittle", grid
         )
-        outcome, deviance = jax.tree.map(np.asarray, _score(judge, problem, faced))
-        model = outcome.field if window else cut_down(outcome.field, order, turned)
-        if isinstance(outcome.model, Thinned) and not (stationary and degree == 0):
-            grids = outcome.model._replace(field=None)
+        fit, deviance = jax.tree.map(np.asarray, _score(judge, problem, faced))
+        model = fit._field if window else cut_down(fit._field, order, turned)
+        if isinstance(fit.model, Thinned) and not (stationary and degree == 0):
+            grids = fit.model._replace(field=None)
             model = (_rows_reversed(grids) if turned else grids)._replace(field=model)
-        usable = succeeded(outcome.status) and np.isfinite(deviance)
+        usable = succeeded(fit.status) and np.isfinite(deviance)
         criterion = float(deviance + penalty + effects * np.log(cells)) if usable else np.inf
-        origin, status = stationary_part(model).origin, Status(int(outcome.status))
+        origin, status = stationary_part(model).origin, Status(int(fit.status))
         candidate = Candidate(order, origin, law, criterion, status, jax.device_put(model))
-        yield candidate.about(degree, window), outcome.moments
+        yield candidate.about(degree, window), fit._moments
 
 
 def _means(task: Task, degrees: list[int]) -> tuple[dict[int, tuple[Mean, int]], bool]:
@@ -192,20 +193,20 @@ def _reversed_mean(mean: Mean) -> Mean:
 
 
 @jit(static_argnums=0)
-def _score(judge: Gaussian | Whittle, problem: Problem, grid: Grid) -> tuple[Outcome, Array]:
+def _score(judge: Gaussian | Whittle, problem: Problem, grid: Grid) -> tuple[Fit, Array]:
     """The fit, and minus twice the Gaussian log-likelihood of the counts."""
     sample = problem.sample(grid)
-    outcome, cells = problem.solve(sample), sample.moments.cells
+    fit, cells = problem.solve(sample), sample.moments.cells
     if isinstance(judge, Gaussian):
-        deviance = judge.criterion(problem.family, sample).deviance(outcome.field) + cells
+        deviance = judge.criterion(problem.family, sample).deviance(fit._field) + cells
     else:
-        deviance = cells * judge.criterion(problem.family, sample)(outcome.field)
+        deviance = cells * judge.criterion(problem.family, sample)(fit._field)
     # The criteria are for residuals in units of their scale and of the sample variance.
     each = jnp.log(2 * np.pi * sample.scales() ** 2 * sample.moments.variance)
     if sample.mean is not None:  # A mean next to 0 is no place for a normal law.
         means = jnp.maximum(sample.mean.level * sample.mean.ratio, 1e-30)[None]
         each = jnp.where(sample.used(), each, -2 * poisson.logpmf(grid.values, means))
-    return outcome._replace(problem=None), deviance + jnp.sum(jnp.where(grid.mask, each, 0))
+    return fit._replace(_problem=None), deviance + jnp.sum(jnp.where(grid.mask, each, 0))
 
 
 @jit(static_argnums=0)

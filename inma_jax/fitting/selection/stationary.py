@@ -113,9 +113,9 @@ def _search(
         window = RestrictedWindow.unchecked(**vars(family.window), allowed=choice[0], shift=shift)
         faced = jax.tree.map(lambda x: jnp.where(choice[1], x[:, ::-1], x), grid)
         sample = sample_of(faced, window.lags())
-        outcome = problem._replace(family=family._replace(window=window)).solve(sample)
-        spectrum = Whittle().criterion(family, sample).over_white_noise(outcome.field)
-        return outcome.field, outcome.status, spectrum
+        fit = problem._replace(family=family._replace(window=window)).solve(sample)
+        spectrum = Whittle().criterion(family, sample).over_white_noise(fit._field)
+        return fit._field, fit.status, spectrum
 
     sums = lag_sums(grid, half_plane(*family.window.order))
     # Each squared sample correlation is too large by about pairs / cells².
