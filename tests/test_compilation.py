@@ -133,8 +133,4 @@ def test_the_library_compiles_nothing_outside_the_budget():
     sources = {
         path.name: re.sub(r">>> .*", "", path.read_text("utf-8")) for path in package.rglob("*.py")
     }
-    # `own_kernel` is used inside a trace alone.
-    assert {name for name in sources if pattern.search(sources[name])} == {
-        "compilation.py",
-        "kernels.py",
-    }
+    assert {name for name in sources if pattern.search(sources[name])} == {"compilation.py"}

@@ -1,1 +1,1 @@
-"""Pytrees, argument checks, batches and files. Nothing here knows of counts."""
+"""Pytrees, checks, loops, compiling, threads and files. Nothing here knows of counts."""

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from inma_jax._core import forks
 from inma_jax._core.contexts import concretely
+from inma_jax._core.jax_internals import is_tracer
+from inma_jax._core.threads import note_jax_started
 
 
 class Requirement(NamedTuple):
@@ -44,7 +45,7 @@ def is_traced(tree: Any) -> bool:
     """Whether any leaf is a tracer, whose value cannot be looked at."""
     if isinstance(tree, np.ndarray | np.generic | int | float):
         return False
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(map(is_tracer, jax.tree.leaves(tree)))
 
 
 def on_host(value: Any) -> Any:
@@ -89,7 +90,7 @@ def as_floats(name: str, value: Any) -> Array:
         raise ValueError(
             f"{name} must be real numbers in a regular array, not {value!r:.200}"
         ) from None
-    forks.note_start()
+    note_jax_started()
     with concretely(), np.errstate(over="ignore"):
         return jax.device_put(host.astype(float_dtype()))
 

@@ -16,6 +16,9 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 from jax.sharding import AbstractMesh, PartitionSpec
 
+from inma_jax._core import jax_internals
+from inma_jax._core.jax_internals import is_tracer
+
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
@@ -41,8 +44,8 @@ def any_sharding(function: Callable[..., Result]) -> Callable[..., Result]:
     @functools.wraps(function)
     def automatic(*arguments: Any) -> Result:
         leaves, structure = jax.tree.flatten(arguments)
-        traced = {i: x for i, x in enumerate(leaves) if isinstance(x, jax.core.Tracer)}
-        meshes = [jax.typeof(x).sharding.mesh for x in traced.values()]
+        traced = {i: x for i, x in enumerate(leaves) if is_tracer(x)}
+        meshes = [jax_internals.mesh_of(x) for x in traced.values()]
         mesh = next((m for m in (jax.sharding.get_abstract_mesh(), *meshes) if not m.empty), None)
         if mesh is None or not mesh.explicit_axes:
             return function(*arguments)
@@ -62,27 +65,16 @@ def any_sharding(function: Callable[..., Result]) -> Callable[..., Result]:
 def concretely() -> Iterator[None]:
     """Compute at once on concrete values, even inside a trace or `jax.shard_map`."""
     with contextlib.ExitStack() as stack:
-        stack.enter_context(jax.core.eval_context())
-        if in_shard_map():
+        stack.enter_context(jax_internals.outside_traces())
+        if jax_internals.manual_axes():
             stack.enter_context(jax.sharding.use_abstract_mesh(AbstractMesh((), ())))
         yield
 
 
-def eagerly(tree: Any) -> contextlib.AbstractContextManager[Any]:
-    """Compute at once whatever does not depend on the tracers in `tree`, where JAX can."""
-    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree)):
-        return concretely()
-    return contextlib.nullcontext() if in_shard_map() else jax.ensure_compile_time_eval()
-
-
-def in_shard_map() -> bool:
-    return bool(jax.sharding.get_abstract_mesh().manual_axes)
-
-
 def varying_axes(tree: Any) -> frozenset[Any]:
     """The axes of a `jax.shard_map` along which some leaf differs between devices."""
-    tracers = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.core.Tracer))
-    return frozenset().union(*(jax.typeof(x).manual_axis_type.varying for x in tracers))
+    tracers = (x for x in jax.tree.leaves(tree) if is_tracer(x))
+    return frozenset().union(*(jax_internals.varying_axes_of(jax.typeof(x)) for x in tracers))
 
 
 def vary_over(axes: frozenset[Any], tree: Result) -> Result:
@@ -90,7 +82,7 @@ def vary_over(axes: frozenset[Any], tree: Result) -> Result:
 
     def cast(x: Any) -> Any:
         lacking = tuple(axes - varying_axes(x))
-        return jax.lax.pcast(x, lacking, to="varying") if lacking else x
+        return jax_internals.mark_varying(x, lacking) if lacking else x
 
     return jax.tree.map(cast, tree) if axes else tree
 

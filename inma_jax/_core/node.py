@@ -1,5 +1,6 @@
 """The immutable pytree that models and innovation laws are made of."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Iterable
@@ -11,7 +12,8 @@ import numpy as np
 from jax import Array
 
 from inma_jax._core.checks import Requirement, enforce, is_traced, on_host
-from inma_jax._core.contexts import eagerly, standard_promotion
+from inma_jax._core.contexts import concretely, standard_promotion
+from inma_jax._core.jax_internals import manual_axes
 
 
 class Node:
@@ -66,7 +68,7 @@ class Node:
     def check(self) -> None:
         """Raise a ValueError if a concrete parameter is out of range."""
         host = jax.tree.map(on_host, self)
-        with np.errstate(all="ignore"), eagerly(self):
+        with np.errstate(all="ignore"), _eagerly(self):
             enforce(host.requirements())
 
     @standard_promotion
@@ -89,6 +91,13 @@ class Node:
         names = [field.name for field in dataclasses.fields(self)]
         arguments = ", ".join(f"{name}={show(getattr(self, name))}" for name in names)
         return f"{type(self).__name__}({arguments})"
+
+
+def _eagerly(tree: Any) -> contextlib.AbstractContextManager[Any]:
+    """Compute at once whatever does not depend on the tracers in `tree`, where JAX can."""
+    if not is_traced(tree):
+        return concretely()
+    return contextlib.nullcontext() if manual_axes() else jax.ensure_compile_time_eval()
 
 
 def show(value: Any) -> str:

@@ -1,4 +1,7 @@
-"""Progress on a terminal: bars for long runs, and the one status line of a command."""
+"""Progress on a terminal: bars for long runs, and the one status line of a command.
+
+JAX loads on use, since the status line is shown while it loads.
+"""
 
 import contextlib
 import dataclasses
@@ -13,7 +16,6 @@ QUIET_SECONDS = 2.0
 """How long a command runs before it says what it is doing."""
 
 _REDRAW_SECONDS = 0.2
-_COMPILING = "/jax/core/compile/"
 
 
 @dataclasses.dataclass(eq=False)
@@ -67,14 +69,6 @@ class _Line:
                 self.stream.flush()
             self.width = len(text)
 
-    def on_start(self, event: str, *_: object, **__: object) -> None:
-        if event.startswith(_COMPILING):
-            self.compiling.append(event)
-
-    def on_end(self, event: str, *_: object, **__: object) -> None:
-        with contextlib.suppress(ValueError):
-            self.compiling.remove(event)
-
 
 _lines: list[_Line] = []
 
@@ -102,14 +96,11 @@ def status_line(name: str) -> Iterator[None]:
 @contextlib.contextmanager
 def showing_compilation() -> Iterator[None]:
     """Let the status line say when JAX is compiling. This loads JAX."""
-    from jax import monitoring
+    from inma_jax._core.jax_internals import tracking_compilation
 
     with contextlib.ExitStack() as stack:
         for line in _lines:
-            monitoring.register_scalar_listener(started := line.on_start)
-            stack.callback(monitoring.unregister_scalar_listener, started)
-            monitoring.register_event_duration_secs_listener(ended := line.on_end)
-            stack.callback(monitoring.unregister_event_duration_listener, ended)
+            stack.enter_context(tracking_compilation(line.compiling))
         yield
 
 

@@ -1,6 +1,7 @@
 """Working in other threads as the caller's own would, and in the caller's where there are none.
 
 A trace and a mesh do not pass to another thread, so work under either must stay with its caller.
+No thread survives a fork, so a child that needs JAX's would wait for ever, and is refused.
 """
 
 import collections
@@ -14,16 +15,13 @@ from typing import Any, TypeVar
 
 import jax
 
+from inma_jax._core.jax_internals import THREAD_OPTIONS, is_jit_disabled
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 Start = Callable[..., Future[Any]]
 
-# Every option that `with jax.NAME(value)` sets for one thread. The guard names its own thread.
-_OPTIONS = [
-    option
-    for name, option in vars(jax).items()
-    if isinstance(option, type(jax.enable_x64)) and name != "thread_guard"
-]
+_process_of_jax: int | None = None
 
 
 def on_every_core(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
@@ -60,6 +58,20 @@ def in_threads(count: int) -> Iterator[Start]:
             pool.shutdown(cancel_futures=True)
 
 
+def note_jax_started() -> None:
+    """Call this where JAX is sure to have started its threads, or is about to."""
+    global _process_of_jax
+    _process_of_jax = _process_of_jax or os.getpid()
+
+
+def refuse_after_fork() -> None:
+    if _process_of_jax not in (None, os.getpid()):
+        raise RuntimeError(
+            "this process was forked after JAX had started, and would hang. Start processes with "
+            "multiprocessing.get_context('spawn'), or use threads"
+        )
+
+
 def _start(pool: Executor | None, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
     settings = _settings()
 
@@ -78,13 +90,13 @@ def _start(pool: Executor | None, function: Callable[..., Any], *arguments: Any)
 
 def _settings() -> Callable[[], contextlib.AbstractContextManager[None]]:
     """A context that gives any thread the JAX settings that this one has now."""
-    values = [option.value for option in _OPTIONS]
-    without_jit = jax.config.jax_disable_jit  # type: ignore[attr-defined]
+    values = [option.value for option in THREAD_OPTIONS]
+    without_jit = is_jit_disabled()
 
     @contextlib.contextmanager
     def applied() -> Iterator[None]:
         with contextlib.ExitStack() as stack:
-            for option, value in zip(_OPTIONS, values, strict=True):
+            for option, value in zip(THREAD_OPTIONS, values, strict=True):
                 if option.value != value:
                     stack.enter_context(option(value))
             stack.enter_context(jax.disable_jit(without_jit))

@@ -1,4 +1,4 @@
-"""Small linear systems in plain array operations.
+"""Symmetric linear systems and inverses, in plain array operations.
 
 LAPACK is not used: jaxlib spreads a batch over XLA's thread pool and waits for it, so two
 batched solves at once can each hold the threads that the other needs. These forms also
@@ -6,16 +6,22 @@ vectorise across a batch, on a GPU too.
 """
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from inma_jax._core import loops
 
+_BLOCK = 32
 _MOST_UNROLLED = 4
 _RANK_TOLERANCE = 256
 
 
+def matmul(left: Array, right: Array) -> Array:
+    """``left @ right`` in full precision, which is not a GPU's default."""
+    return jnp.matmul(left, right, precision="highest")
+
+
 def product(left: Array, right: Array) -> Array:
-    """``left @ right`` for a small matrix and a matrix or vector, in full precision."""
+    """``left @ right`` for a small matrix, as sums that fuse with their neighbours in a batch."""
     if right.ndim == 1:
         return jnp.sum(left * right[None], axis=1)
     return jnp.sum(left[:, :, None] * right[None], axis=1)
@@ -87,6 +93,49 @@ def null_part(matrix: Array, vector: Array) -> Array:
         part = shift * solve_symmetric(shifted, part)[0]
     length = jnp.sum(part**2)
     return jnp.where(length > eps * jnp.sum(vector**2), part * jnp.sum(part * vector) / length, 0)
+
+
+def invert_definite(matrix: Array) -> tuple[Array, Array]:
+    """The inverse and the log-determinant, or NaN unless `matrix` is positive definite.
+
+    For up to a few thousand rows. It sweeps a block of them at a time, so nearly all the work is
+    in matrix products.
+    """
+    size = len(matrix)
+    block = min(size, _BLOCK * (1 + (size > 1024)))
+    padded = size + -size % block
+    index = jnp.arange(padded, dtype=jnp.int32)
+    start = jnp.pad(matrix, (0, padded - size)) + jnp.diag((index >= size).astype(matrix.dtype))
+
+    def sweep(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, log_determinant = state
+        rows, inside = lax.dynamic_slice_in_dim(table, k * block, block), index // block == k
+        root, logs = _inverse_root(lax.dynamic_slice_in_dim(rows, k * block, block, axis=1))
+        minus_identity = -jnp.eye(block, dtype=matrix.dtype)
+        # By way of a square root, the rounding error grows only as that of the condition number.
+        half = matmul(
+            root, lax.dynamic_update_slice_in_dim(rows, minus_identity, k * block, axis=1)
+        )
+        rest = jnp.where(inside[:, None] | inside[None], 0, table)
+        return rest - matmul(half.T, half), log_determinant + logs
+
+    zero = jnp.zeros((), matrix.dtype)
+    table, log_determinant = loops.fori_loop(0, padded // block, sweep, (start, zero))
+    return -table[:size, :size], log_determinant
+
+
+def _inverse_root(matrix: Array) -> tuple[Array, Array]:
+    """``L⁻¹`` for the Cholesky factor L, and the log-determinant."""
+    size = len(matrix)
+    index = jnp.arange(size)[:, None]
+
+    def eliminate(k: Array, rows: Array) -> Array:
+        return rows - jnp.where(index > k, rows[:, k, None] / rows[k, k], 0) * rows[k][None]
+
+    both = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
+    rows = loops.fori_loop(0, size, eliminate, both)
+    pivots = jnp.diagonal(rows)
+    return rows[:, size:] * lax.rsqrt(pivots)[:, None], jnp.sum(jnp.log(pivots))
 
 
 def _solve_unrolled(matrix: Array, vector: Array) -> tuple[Array, Array]:

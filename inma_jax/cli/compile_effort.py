@@ -1,7 +1,7 @@
 """How hard the compiler works for a command.
 
-On a small grid, optimising a program takes many times longer than running it plainly. XLA reads
-its flags once, as JAX starts its devices, and aborts on one that it does not know.
+On a small grid, optimising a program takes many times longer than running it plainly. This decides
+when that is so. The library knows the flags, and loads on use, since it imports JAX.
 """
 
 import importlib.util
@@ -10,14 +10,12 @@ import os
 from argparse import Namespace
 from typing import Any
 
-_LEVEL, _SPLITS = "xla_backend_optimization_level", "xla_cpu_parallel_codegen_split_count"
-_FIRST_WITHOUT_OLD_EMITTERS, _FIRST_UNKNOWN = (0, 11), (0, 13)
 _GPU_DRIVERS = ("/dev/nvidiactl", "/dev/dxg", "/dev/kfd")
 
 _MOST_CELLS, _MOST_REPLICATES, _MOST_WORK = 5_000, 1_000, 500_000
 _LIGHT_METHODS = ("yulewalker", "whittle")
 
-_state = {"may_lower": False, "lowered": False}
+_state = {"may_lower": False}
 
 
 def allow_lowering() -> None:
@@ -29,11 +27,10 @@ def allow_lowering() -> None:
 
 def suit(shape: tuple[int, ...], arguments: Namespace) -> None:
     """Compile quickly if the work on a grid of this shape is small. Call it before computing."""
-    import jax
+    from inma_jax._core.jax_internals import compile_quickly
 
-    flags = quick_flags(jax.__version_info__)
-    if _state["may_lower"] and flags and is_small(shape, arguments):
-        os.environ["XLA_FLAGS"], _state["lowered"] = " ".join(flags), True
+    if _state["may_lower"] and is_small(shape, arguments):
+        compile_quickly()
     _state["may_lower"] = False
 
 
@@ -52,13 +49,7 @@ def is_small(shape: tuple[int, ...], arguments: Namespace) -> bool:
     )
 
 
-def quick_flags(version: tuple[int, ...]) -> list[str]:
-    if version >= _FIRST_UNKNOWN:
-        return []
-    old_emitters = ["--xla_cpu_use_fusion_emitters=false"] * (version < _FIRST_WITHOUT_OLD_EMITTERS)
-    return [f"--{_LEVEL}=0", f"--{_SPLITS}=1", *old_emitters]
+def for_repeated_use() -> dict[str, Any] | None:  # moved
+    from inma_jax._core.jax_internals import options_for_repeated_use
 
-
-def for_repeated_use() -> dict[str, Any] | None:
-    """The options that optimise a program after all, or None if every program is optimised."""
-    return {_LEVEL: 1, _SPLITS: 8} if _state["lowered"] else None
+    return options_for_repeated_use()

@@ -1,33 +1,26 @@
-"""Sample moments of grids with missing cells."""
+"""Sample moments of grids with missing cells: the mean, sums at lags, and frequencies.
 
+Grids are measured from one of their own cells, so no shift of the counts costs any digits.
+"""
+
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from inma_jax._core.batches import over_axes
 from inma_jax._core.compilation import jit
-from inma_jax._core.contexts import any_sharding, standard_promotion
+from inma_jax._core.contexts import any_sharding, standard_promotion, vary_alike
+from inma_jax._core.loops import over_axes
 from inma_jax._numerics.fourier import lagged_sums
-from inma_jax._numerics.sums import sums_of
 from inma_jax.data.grids import Grid, as_relative_grid
 from inma_jax.model.lags import as_lags
 
 _MOST_UNROLLED_LAGS, _MOST_DIRECT_LAGS = 13, 128
-
-
-class LagSums(NamedTuple):
-    """Sums over the observed cells of one grid, or of several pooled, centred by their mean."""
-
-    cells: Array
-    mean: Array
-    squares: Array
-    products: Array
-    """``(lags,)``"""
-    pairs: Array
-    """``(lags,)``: how many pairs of observed cells each lag has."""
+# One pass adds in order, which loses more to rounding than `jnp.sum` does on long arrays.
+_LONGEST_IN_ONE_PASS = 4096
 
 
 @standard_promotion
@@ -51,9 +44,32 @@ def sample_acf(x: Any, lags: Any) -> Array:
 def _sample_acf(grid: Grid, lags: Array, static_lags: Any) -> Array:
     def one(grid: Grid) -> Array:
         sums = lag_sums(rescaled(grid), np.array(static_lags) if static_lags else lags)
-        return quotient(sums.products, sums.squares)
+        return _quotient(sums.products, sums.squares)
 
     return over_axes(one, grid.values.ndim - 2)(grid)
+
+
+class LagSums(NamedTuple):
+    """Sums over the observed cells of one grid, or of several pooled, centred by their mean."""
+
+    cells: Array
+    mean: Array
+    squares: Array
+    products: Array
+    """``(lags,)``"""
+    pairs: Array
+    """``(lags,)``: how many pairs of observed cells each lag has."""
+
+
+def lag_sums(grid: Grid, lags: Any, *, counts: bool = False) -> LagSums:
+    """The sums at lags ``(n, 2)``. Leading axes of `grid` are pooled; `counts` is `centre`'s."""
+    cells, mean, deviations = centre(grid, counts=counts)
+    if isinstance(lags, np.ndarray) and 0 < len(lags) < _MOST_UNROLLED_LAGS:
+        sums = lagged_products(deviations, np.pad(lags, ((1, 0), (0, 0))))
+        squares, products = sums[0], sums[1:]
+    else:
+        squares, products = jnp.sum(deviations**2), lagged_products(deviations, lags)
+    return LagSums(cells, mean, squares, products, pair_counts(grid, lags))
 
 
 def centre(grid: Grid, *, counts: bool = False) -> tuple[Array, Array, Array]:
@@ -68,8 +84,8 @@ def centre(grid: Grid, *, counts: bool = False) -> tuple[Array, Array, Array]:
     gaps = (values - anchor).astype(float) if counts else _difference(values, anchor)
     shifted = jnp.where(mask, gaps, 0)
     cells = jnp.asarray(values.size, float) if grid.observed is None else jnp.sum(mask, dtype=float)
-    total, *faults = sums_of([shifted, *[_is_no_count(values).astype(float)] * counts])
-    offset = quotient(total, cells)
+    total, *faults = _sums_of([shifted, *[_is_no_count(values).astype(float)] * counts])
+    offset = _quotient(total, cells)
     mean = jnp.where(sum(faults) > 0, jnp.nan, anchor.astype(float) + offset)
     return cells, mean, jnp.where(mask, shifted - offset, 0)
 
@@ -79,47 +95,8 @@ def rescaled(grid: Grid) -> Grid:
     if not jnp.issubdtype(grid.values.dtype, jnp.floating):
         return grid
     halves = jnp.where(grid.mask, _difference(grid.values / 2, _first_observed(grid) / 2), 0)
-    exponent = jnp.frexp(jnp.max(jnp.abs(jax.lax.stop_gradient(halves))))[1]
+    exponent = jnp.frexp(jnp.max(jnp.abs(lax.stop_gradient(halves))))[1]
     return Grid(halves * jnp.ldexp(1.0, -jnp.clip(exponent, -120, 120)), grid.observed)
-
-
-def quotient(numerator: Array, denominator: Array) -> Array:
-    """NaN where the denominator is 0, but with no NaN in a gradient that a batch may share."""
-    zero = denominator == 0
-    return jnp.where(zero, jnp.nan, numerator / jnp.where(zero, 1, denominator))
-
-
-def _is_no_count(values: Array) -> Array:
-    if not jnp.issubdtype(values.dtype, jnp.floating):
-        return values < 0
-    # In float32, the largest counts round up to 2**31.
-    return (values < 0) | (values != jnp.floor(values)) | (values > 2.0**31)
-
-
-def _first_observed(grid: Grid) -> Array:
-    first = 0 if grid.observed is None else jnp.argmax(grid.observed)
-    return jax.lax.stop_gradient(grid.values.ravel()[first])
-
-
-def _difference(values: Array, anchor: Array) -> Array:
-    """``values - anchor`` in floats. Integers are subtracted exactly, and only then rounded."""
-    if not jnp.issubdtype(values.dtype, jnp.integer):
-        return values.astype(float) - anchor.astype(float)
-    # A gap that wraps around is right once it is read as unsigned.
-    gap = jnp.maximum(values, anchor) - jnp.minimum(values, anchor)
-    size = gap.astype(f"uint{8 * gap.dtype.itemsize}").astype(float)
-    return jnp.where(values < anchor, -size, size)
-
-
-def lag_sums(grid: Grid, lags: Any, *, counts: bool = False) -> LagSums:
-    """The sums at lags ``(n, 2)``. Leading axes of `grid` are pooled; `counts` is `centre`'s."""
-    cells, mean, deviations = centre(grid, counts=counts)
-    if isinstance(lags, np.ndarray) and 0 < len(lags) < _MOST_UNROLLED_LAGS:
-        sums = lagged_products(deviations, np.pad(lags, ((1, 0), (0, 0))))
-        squares, products = sums[0], sums[1:]
-    else:
-        squares, products = jnp.sum(deviations**2), lagged_products(deviations, lags)
-    return LagSums(cells, mean, squares, products, pair_counts(grid, lags))
 
 
 def pair_counts(grid: Grid, lags: Any) -> Array:
@@ -144,11 +121,11 @@ def lagged_products(x: Array, lags: Any) -> Array:
     offsets, size = abs(lags[:, 0] * width + lags[:, 1]), flat.size - int(reach @ [width, 1])
 
     def at(offset: Array) -> Array:
-        return jnp.sum(jax.lax.dynamic_slice_in_dim(flat, offset, size) * flat[:size])
+        return jnp.sum(lax.dynamic_slice_in_dim(flat, offset, size) * flat[:size])
 
     if concrete and 0 < len(lags) <= _MOST_UNROLLED_LAGS:
-        return sums_of([flat[offset : offset + size] * flat[:size] for offset in offsets.tolist()])
-    return jax.lax.map(at, jnp.asarray(offsets))
+        return _sums_of([flat[offset : offset + size] * flat[:size] for offset in offsets.tolist()])
+    return lax.map(at, jnp.asarray(offsets))
 
 
 def frequencies(grid: Grid, max_count: int) -> Array:
@@ -165,3 +142,53 @@ def paired(x: Any, lag: Any) -> tuple[Any, Any]:
 
     (k, l), (rows, columns) = map(int, lag), x.shape[-2:]
     return x[..., part(k, rows), part(l, columns)], x[..., part(-k, rows), part(-l, columns)]
+
+
+def _quotient(numerator: Array, denominator: Array) -> Array:
+    """NaN where the denominator is 0, but with no NaN in a gradient that a batch may share."""
+    zero = denominator == 0
+    return jnp.where(zero, jnp.nan, numerator / jnp.where(zero, 1, denominator))
+
+
+def _is_no_count(values: Array) -> Array:
+    if not jnp.issubdtype(values.dtype, jnp.floating):
+        return values < 0
+    # In float32, the largest counts round up to 2**31.
+    return (values < 0) | (values != jnp.floor(values)) | (values > 2.0**31)
+
+
+def _first_observed(grid: Grid) -> Array:
+    first = 0 if grid.observed is None else jnp.argmax(grid.observed)
+    return lax.stop_gradient(grid.values.ravel()[first])
+
+
+def _difference(values: Array, anchor: Array) -> Array:
+    """``values - anchor`` in floats. Integers are subtracted exactly, and only then rounded."""
+    if not jnp.issubdtype(values.dtype, jnp.integer):
+        return values.astype(float) - anchor.astype(float)
+    # A gap that wraps around is right once it is read as unsigned.
+    gap = jnp.maximum(values, anchor) - jnp.minimum(values, anchor)
+    size = gap.astype(f"uint{8 * gap.dtype.itemsize}").astype(float)
+    return jnp.where(values < anchor, -size, size)
+
+
+def _sums_of(arrays: Sequence[Array]) -> Array:
+    """The sum of each of these floating arrays, which have one shape and one type.
+
+    On a CPU, XLA writes out the terms of a lone sum before it adds them. It computes those of a
+    joint reduction as it goes, which is several times quicker for a batch of small grids.
+    """
+    if len(arrays) == 1 or arrays[0].size > _LONGEST_IN_ONE_PASS:
+        return jnp.stack([jnp.sum(x) for x in arrays])
+    return _in_one_pass(vary_alike([x.ravel() for x in arrays]))
+
+
+@jax.custom_jvp
+def _in_one_pass(arrays: list[Array]) -> Array:
+    zeros = [np.zeros((), x.dtype) for x in arrays]
+    return jnp.stack(lax.reduce(arrays, zeros, lambda a, b: list(map(lax.add, a, b)), [0]))
+
+
+@_in_one_pass.defjvp
+def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _in_one_pass(*primals), jnp.stack([jnp.sum(x) for x in tangents[0]])
