@@ -1,6 +1,7 @@
 """Models as versioned JSON."""
 
 import json
+import math
 import os
 import re
 from pathlib import Path
@@ -12,13 +13,12 @@ from inma_jax._core.checks import is_traced
 from inma_jax.fitting.status import Status
 from inma_jax.io.grid.decoding import decode
 from inma_jax.io.grid.options import Options
-from inma_jax.model.description import KEYS, describe, read_model
-from inma_jax.model.fields import Model, Thinned, check_model
+from inma_jax.model.base import Model, check_model
+from inma_jax.model.fields import BUILT_IN_MODELS, describe
 
 FORMAT = "inma-jax-model"
-_VERSIONS = {"INMA": 1, "INAR": 1, "Thinned": 2}
-"""A file has the first version that knew its kind of model, so that older releases read it."""
-VERSION = _WITH_ADDED_COUNTS = 3
+VERSION = 3
+"""The latest. A file has the first that can hold its model, so that older releases read it."""
 _MAX_CELLS = 10_000_000
 _MAX_BYTES = 40 * _MAX_CELLS  # A double takes up to 25 with its comma, and an added 0 takes 10.
 
@@ -39,9 +39,9 @@ def save_model(model: Any, path: Any) -> None:
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"path must name a file, but is {type(path).__name__}")
     model = _savable(model)
-    if isinstance(model, Thinned) and model.keep.size > _MAX_CELLS:
+    if (cells := math.prod(model.shape or ())) > _MAX_CELLS:
         raise ValueError(
-            f"keep has {model.keep.size:,} cells, and a file holds up to {_MAX_CELLS:,}; save the "
+            f"keep has {cells:,} cells, and a file holds up to {_MAX_CELLS:,}; save the "
             "model's .field, and its .keep with numpy.save"
         )
     lines = ",\n".join(_line(key, value) for key, value in model_record(model).items())
@@ -67,8 +67,7 @@ def model_record(source: Any) -> dict[str, Any]:
     """What `save_model` writes, as plain lists and numbers."""
     model = _savable(source)
     description, kind = describe(model), type(model).__name__
-    version = _WITH_ADDED_COUNTS if "added" in description else _VERSIONS[kind]
-    return {"format": FORMAT, "version": version, "model": kind} | description
+    return {"format": FORMAT, "version": model.saved_version(), "model": kind} | description
 
 
 def _model_from_record(record: Any) -> Model:
@@ -81,9 +80,9 @@ def _model_from_record(record: Any) -> Model:
         raise ValueError(
             f"it has format version {version}, and this inma-jax reads up to {VERSION}; upgrade it"
         )
-    kind = entries.as_choice("model", record.pop("model", None), KEYS)
-    optional = ["added"] * (kind == "Thinned" and version >= _WITH_ADDED_COUNTS)
-    return read_model(entries.as_table(record, KEYS[kind], optional))[0]
+    kind = BUILT_IN_MODELS[entries.as_choice("model", record.pop("model", None), BUILT_IN_MODELS)]
+    entries.as_table(record, kind.saved_keys, kind.optional_keys(version))
+    return kind.from_description(record)[0]
 
 
 def _line(key: str, value: Any) -> str:

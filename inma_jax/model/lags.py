@@ -59,3 +59,25 @@ def overlap(window: tuple[int, int], lags: Any) -> tuple[Any, Any]:
     i, j = a - lags[..., :1], b - lags[..., 1:]
     inside = (i >= 0) & (i < rows) & (j >= 0) & (j < columns)
     return (i * columns + j) * inside, inside
+
+
+def paired(x: Any, lag: Any) -> tuple[Any, Any]:
+    """``x[s,t]`` and ``x[s-k,t-l]`` over all pairs inside the grid, for one concrete lag."""
+
+    def part(shift: int, length: int) -> slice:
+        return slice(max(shift, 0), max(length + min(shift, 0), 0))
+
+    (k, l), (rows, columns) = map(int, lag), x.shape[-2:]
+    return x[..., part(k, rows), part(l, columns)], x[..., part(-k, rows), part(-l, columns)]
+
+
+def is_zero(lags: Any) -> Any:
+    return (lags[..., 0] == 0) & (lags[..., 1] == 0)
+
+
+def at_lags(table: Array, k: Any, l: Any) -> Array:
+    """The entries of a table laid out like `lag_grid`, and 0 beyond it."""
+    q1, q2 = (n // 2 for n in table.shape)
+    inside = (abs(k) <= q1) & (abs(l) <= q2)
+    index = jnp.where(inside, (k + q1) * (2 * q2 + 1) + l + q2, table.size)
+    return jnp.pad(table.ravel(), (0, 1))[index]

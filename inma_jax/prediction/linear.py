@@ -1,7 +1,11 @@
-"""Predicting the missing cells from the observed ones."""
+"""The best linear predictor of the missing cells, which is simple kriging, and its intervals.
+
+A small grid takes one matrix, and a large one conjugate gradients by convolution.
+"""
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,18 +14,27 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
+from inma_jax._core import loops
 from inma_jax._core.checks import is_traced, require_level
 from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import any_sharding, standard_promotion, vary_alike
+from inma_jax._numerics.dense import invert_definite, times
+from inma_jax._numerics.fourier import filtered
+from inma_jax._numerics.linear import restrict
 from inma_jax.data.grids import Grid, as_grid
 from inma_jax.fitting.results import Fit
-from inma_jax.model.fields import INMA, Thinned
-from inma_jax.prediction.solvers import Solved, by_convolution, by_matrix, each_by_convolution
+from inma_jax.model.base import Model
+from inma_jax.model.covariance import Covariance
 from inma_jax.prediction.sources import model_and_known
-from inma_jax.theory.covariance import Covariance
 
 MOST_MATRIX_CELLS = 4096
 _SPREAD_AT_ZERO = 0.1
+_REFINEMENTS = 2
+_MOST_ITERATIONS = 2000
+_HELD_OUT, _AT_ONCE = 4096, 256
+_NEAR = [(i, j) for i in range(-2, 3) for j in range(-2, 3) if i or j]
+_FAR = [(r * i, r * j) for r in (4, 8) for i in (-1, 0, 1) for j in (-1, 0, 1) if i or j]
+_NEIGHBOURS = np.array([*_FAR, *_NEAR, (0, 0)], np.int32)
 
 
 class Prediction(NamedTuple):
@@ -37,7 +50,7 @@ class Prediction(NamedTuple):
 
 
 @standard_promotion
-def predict(model_or_fit: Fit | INMA | Thinned, x: Any, level: float = 0.95) -> Prediction:
+def predict(model_or_fit: Fit | Model, x: Any, level: float = 0.95) -> Prediction:
     r"""Fill the missing cells of `x`, with intervals.
 
     With 1 for the observed cells, 2 for the missing, λ for their means and C for the covariance:
@@ -64,7 +77,7 @@ def predict(model_or_fit: Fit | INMA | Thinned, x: Any, level: float = 0.95) -> 
     model, known = model_and_known(model_or_fit, "predict", "model_or_fit")
     grid = as_grid(x, counts=True)
     batch, shape = grid.values.shape[:-2], grid.values.shape[-2:]
-    if isinstance(model, Thinned) and model.shape != shape:
+    if model.shape not in (None, shape):
         raise ValueError(f"x must have the model's shape, {model.shape}, but has shape {shape}")
     if model.batch_shape not in ((), batch):
         raise ValueError(
@@ -80,20 +93,20 @@ def predict(model_or_fit: Fit | INMA | Thinned, x: Any, level: float = 0.95) -> 
 
 @jit
 @standard_promotion
-def leave_one_out(model: INMA | Thinned, grid: Grid, level: float) -> Prediction:
+def leave_one_out(model: Model, grid: Grid, level: float) -> Prediction:
     """Each cell of one complete grid, predicted from the others."""
-    x, covariance = grid.values.astype(float), Covariance.of(model, grid.values.shape)
+    x, covariance = grid.values.astype(float), model.covariance(grid.values.shape)
     informative = covariance.variance > 0
     gaps = jnp.where(informative, x - covariance.mean, 0)
     if x.size <= MOST_MATRIX_CELLS:
-        solved = by_matrix(covariance, gaps, informative, ~grid.mask, 1)
+        kriged = _by_matrix(covariance, gaps, informative, ~grid.mask, 1)
     else:
-        solved = each_by_convolution(covariance, gaps, informative)
+        kriged = _each_by_convolution(covariance, gaps, informative)
     mean = jnp.where(
-        informative, jnp.maximum(x - solved.errors.reshape(x.shape), 0), covariance.mean
+        informative, jnp.maximum(x - kriged.errors.reshape(x.shape), 0), covariance.mean
     )
-    variance = jnp.where(informative, solved.error_variances.reshape(x.shape), 0)
-    return Prediction(mean, variance, *_limits(solved, x, covariance.mean, mean, variance, level))
+    variance = jnp.where(informative, kriged.error_variances.reshape(x.shape), 0)
+    return Prediction(mean, variance, *_limits(kriged, x, covariance.mean, mean, variance, level))
 
 
 def _rounded_up(count: int) -> int:
@@ -104,7 +117,7 @@ def _rounded_up(count: int) -> int:
 @jit(static_argnums=0)
 @any_sharding
 def _predict(
-    hidden: int, model: INMA | Thinned, known: Array | None, grid: Grid, level: Array
+    hidden: int, model: Model, known: Array | None, grid: Grid, level: Array
 ) -> Prediction:
     model, known, grid = vary_alike((model, known, grid))
     batch, one = grid.values.shape[:-2], functools.partial(_one_grid, hidden, level)
@@ -122,15 +135,15 @@ def _predict(
 
 
 def _one_grid(
-    hidden: int, level: Array, model: INMA | Thinned, known: Array | None, grid: Grid
+    hidden: int, level: Array, model: Model, known: Array | None, grid: Grid
 ) -> Prediction:
-    x, covariance = grid.values.astype(float), Covariance.of(model, grid.values.shape)
+    x, covariance = grid.values.astype(float), model.covariance(grid.values.shape)
     informative = grid.mask & (covariance.variance > 0)
-    solve = by_matrix if x.size <= MOST_MATRIX_CELLS else by_convolution
+    solve = _by_matrix if x.size <= MOST_MATRIX_CELLS else _by_convolution
     gaps = jnp.where(informative, x - covariance.mean, 0)
-    solved = solve(covariance, gaps, informative, ~grid.mask, hidden)
-    mean, variance = jnp.maximum(covariance.mean + solved.shift, 0), jnp.maximum(solved.variance, 0)
-    limits = _limits(*lax.stop_gradient((solved, x, covariance.mean, mean, variance)), level)
+    kriged = solve(covariance, gaps, informative, ~grid.mask, hidden)
+    mean, variance = jnp.maximum(covariance.mean + kriged.shift, 0), jnp.maximum(kriged.variance, 0)
+    limits = _limits(*lax.stop_gradient((kriged, x, covariance.mean, mean, variance)), level)
     valid = model.is_valid() & jnp.all((x >= 0) & (x == jnp.floor(x)) & (x <= 2.0**31))
     valid = valid if known is None else valid & known
     return Prediction(
@@ -143,17 +156,28 @@ def _one_grid(
     )
 
 
+class _Kriged(NamedTuple):
+    shift: Array
+    """``C₂₁ C₁₁⁻¹ (x - λ)``, as a grid."""
+    variance: Array
+    """``diag(C₂₂ - C₂₁ C₁₁⁻¹ C₁₂)``, as a grid."""
+    held_out: Array
+    """The flat indices of observed cells that were each predicted from the others, or -1."""
+    errors: Array
+    error_variances: Array
+
+
 def _limits(
-    solved: Solved, x: Array, prior: Array, mean: Array, variance: Array, level: Any
+    kriged: _Kriged, x: Array, prior: Array, mean: Array, variance: Array, level: Any
 ) -> tuple[Array, Array]:
     """Quantiles of the held-out errors, on a scale that grows with the local level as counts do."""
 
     def spread(predicted: Array, prior: Array, variance: Array) -> Array:
         return jnp.sqrt(variance * (predicted / jnp.maximum(prior, 1e-30) + _SPREAD_AT_ZERO))
 
-    counts, cells = x.ravel()[solved.held_out], solved.held_out
-    predicted = jnp.maximum(counts - solved.errors, 0)
-    scores = (counts - predicted) / spread(predicted, prior.ravel()[cells], solved.error_variances)
+    counts, cells = x.ravel()[kriged.held_out], kriged.held_out
+    predicted = jnp.maximum(counts - kriged.errors, 0)
+    scores = (counts - predicted) / spread(predicted, prior.ravel()[cells], kriged.error_variances)
     usable = (cells >= 0) & jnp.isfinite(scores)
     ordered, count = jnp.sort(jnp.where(usable, scores, jnp.nan)), usable.sum()
     # A new error falls below the kth smallest of n with chance k / (n + 1).
@@ -170,3 +194,106 @@ def _limits(
     low = jnp.fmin(low, jnp.where(rank > 0, skew, 0) - z)
     lower = jnp.clip(jnp.round(mean + low * scale), 0, jnp.floor(mean))
     return lower, jnp.maximum(jnp.round(mean + high * scale), jnp.ceil(mean))
+
+
+def _by_matrix(
+    covariance: Covariance, gaps: Array, observed: Array, missing: Array, hidden: int
+) -> _Kriged:
+    """`gaps` is ``x - λ`` and 0 where missing; `hidden` is a bound on the `missing` cells."""
+    seen, gaps = observed.ravel(), gaps.ravel()
+    whole = covariance.among(*np.indices(observed.shape, np.int32).reshape(2, -1))
+    among_seen = restrict(whole, seen)
+    inverse = invert_definite(among_seen)[0]
+    solution = times(inverse, gaps)
+    for _ in range(_REFINEMENTS):
+        solution += times(inverse, gaps - times(among_seen, solution))
+    at = jnp.flatnonzero(missing, size=hidden)
+    across = jnp.where(seen[None], whole[at], 0)
+    weights = times(across, inverse)
+    # The error variance of the weights as they are, in which their rounding hardly shows.
+    left = jnp.diagonal(whole)[at] - jnp.sum(weights * (2 * across - times(weights, among_seen)), 1)
+    variance = jnp.zeros_like(gaps).at[at].set(left).reshape(observed.shape)
+    precision = jnp.diagonal(inverse)
+    cells = jnp.where(seen, jnp.arange(seen.size, dtype=jnp.int32), -1)
+    shift = times(whole, solution).reshape(observed.shape)
+    return _Kriged(shift, variance, cells, solution / precision, 1 / precision)
+
+
+def _by_convolution(
+    covariance: Covariance, gaps: Array, observed: Array, missing: Array, hidden: int
+) -> _Kriged:
+    """The same predictor. Its variance is that given 40 cells nearby, and so a little high."""
+    shift = covariance.times(_conjugate_gradients(covariance, gaps, observed))
+    local = functools.partial(_given_neighbours, covariance, gaps, observed)
+    at = jnp.flatnonzero(missing, size=hidden)
+    left = lax.map(local, at, batch_size=_AT_ONCE)[1]
+    variance = jnp.zeros(gaps.size, gaps.dtype).at[at].set(left).reshape(gaps.shape)
+    count = observed.sum()
+    ranks = jnp.floor(jnp.arange(_HELD_OUT) * jnp.maximum(count / _HELD_OUT, 1)).astype(jnp.int32)
+    cells = jnp.searchsorted(jnp.cumsum(observed.ravel()), ranks + 1).astype(jnp.int32)
+    cells = jnp.where(ranks < count, cells, -1)
+    return _Kriged(shift, variance, cells, *lax.map(local, cells, batch_size=_AT_ONCE))
+
+
+def _each_by_convolution(covariance: Covariance, gaps: Array, observed: Array) -> _Kriged:
+    """The held-out errors of all the cells, each from 40 cells nearby, and nothing else."""
+    local = functools.partial(_given_neighbours, covariance, gaps, observed)
+    cells = jnp.arange(gaps.size, dtype=jnp.int32)
+    errors = lax.map(local, cells, batch_size=_AT_ONCE)
+    return _Kriged(0 * gaps, 0 * gaps, jnp.where(observed.ravel(), cells, -1), *errors)
+
+
+def _conjugate_gradients(covariance: Covariance, gaps: Array, observed: Array) -> Array:
+    """``C₁₁⁻¹ gaps``, or NaN if the iteration does not converge."""
+
+    def multiply(grid: Array) -> Array:
+        return jnp.where(observed, covariance.times(jnp.where(observed, grid, 0)), grid)
+
+    # The preconditioner is the inverse for a complete stationary grid, at each cell's own scale.
+    frozen = lax.stop_gradient(covariance)
+    spectrum, shape = frozen.spectrum()
+    scale = jnp.where(observed, lax.rsqrt(jnp.where(observed, frozen.variance, 1)), 0)
+    shared = jnp.sum((scale * frozen.scale) ** 2) * jnp.maximum(spectrum, 0)
+    inverse = 1 / (shared + jnp.sum(scale**2 * frozen.own) + 0.01 * observed.sum() + 1e-6)
+
+    def precondition(grid: Array) -> Array:
+        return scale * filtered(scale * grid, inverse, shape)
+
+    def solve(multiply: Callable[[Array], Array], given: Array) -> Array:
+        def advance(state: Any) -> Any:
+            solution, rest, direction, size, count = state
+            image = multiply(direction)
+            step = size / jnp.sum(direction * image)
+            rest -= step * image
+            smoothed = precondition(rest)
+            following = jnp.sum(rest * smoothed)
+            turned = smoothed + following / size * direction
+            return solution + step * direction, rest, turned, following, count + 1
+
+        first = precondition(given)
+        initial = jnp.sum(given * first)
+        enough = initial * max((100 * jnp.finfo(given.dtype).eps) ** 2, 1e-20)
+        solution, _, _, size, _ = loops.while_loop(
+            lambda state: (state[3] > enough) & (state[4] < _MOST_ITERATIONS),
+            advance,
+            (jnp.zeros_like(given), given, first, initial, jnp.int32(0)),
+        )
+        return jnp.where(size <= enough, jnp.where(observed, solution, given), jnp.nan)
+
+    return lax.custom_linear_solve(multiply, gaps, solve, symmetric=True)
+
+
+def _given_neighbours(
+    covariance: Covariance, gaps: Array, observed: Array, cell: Array
+) -> tuple[Array, Array]:
+    """A cell's gap less its prediction from observed cells nearby, and the error's variance."""
+    rows, columns = gaps.shape
+    s, t = cell // columns + _NEIGHBOURS[:, 0], cell % columns + _NEIGHBOURS[:, 1]
+    inside = (s >= 0) & (s < rows) & (t >= 0) & (t < columns)
+    s, t = jnp.clip(s, 0, rows - 1), jnp.clip(t, 0, columns - 1)
+    used = (inside & observed[s, t]).at[-1].set(True)
+    table = restrict(covariance.among(s, t, _NEIGHBOURS), used)
+    table = jnp.concatenate([table, jnp.where(used, gaps[s, t], 0)[:, None]], axis=1)
+    for _ in range(len(_NEIGHBOURS) - 1):  # Each step conditions the rest on one more cell.
+        table = table[1:, 1:] - table[1:, :1] * (table[:1, 1:] / table[0, 0])
+    return table[0, 1], table[0, 0]

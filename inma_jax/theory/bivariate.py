@@ -5,23 +5,57 @@ Each function takes a batch of models too, and puts its axes first. The lag may 
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from inma_jax._core.checks import Requirement, as_int, enforce, is_traced
-from inma_jax._numerics.wide import NO_FLOOR, Wide
-from inma_jax.model.fields import INMA
-from inma_jax.theory.arguments import as_lag, as_whole, require_inma, rounded_up
-from inma_jax.theory.evaluation import evaluate
-from inma_jax.theory.precision import as_probability, in_double, never_negative
-from inma_jax.theory.series.expansions import FLOAT_FLOOR, pair_series
-from inma_jax.theory.series.factors import Factors, shares
+from inma_jax.model.base import as_model
+from inma_jax.model.inma import INMA
+from inma_jax.model.precision import (
+    point_in_double,
+)
+from inma_jax.theory.evaluation import (
+    as_argument,
+    as_lag,
+    as_whole,
+    evaluate,
+    rounded_up,
+)
 
 _TRACED_MAX_COUNT = 1023
 _LARGEST_DEFAULT = 2**20
+
+
+def bivariate_pgf(model: INMA, u1: ArrayLike, u2: ArrayLike, lag: Any) -> Array:
+    r"""``E u1^X[s,t] u2^X[s-k,t-l]``, for `u1` and `u2` broadcast together (Theorem 3.1 (i)).
+
+    $$
+    \prod_{a - b = (k,l)} G(1 + \beta_a v_1 + \beta_b v_2 + P(Z_a = Z_b = 1) v_1 v_2),
+    \quad v_i = u_i - 1
+    $$
+
+    G is the innovations' pgf. A position outside the window has β = 0, which merges the theorem's
+    three products into one. Poisson innovations give Corollary 4.2 (ii).
+    """
+    as_model(model).as_inma("bivariate_pgf")
+    first, second = as_argument("u1", u1), as_argument("u2", u2)
+    try:
+        np.broadcast_shapes(first.shape, second.shape)
+    except ValueError:
+        raise ValueError(
+            f"u1 and u2 must broadcast together, but have shapes {first.shape} and {second.shape}"
+        ) from None
+    return evaluate(_bivariate_pgf, model, first, second, as_lag(lag))
+
+
+def _bivariate_pgf(model: INMA, u1: Array, u2: Array, lag: Any) -> Array:
+    def at(model: INMA, u: Array, lag: Any) -> Array:
+        return jnp.prod(model.innovations.pgf(1 + model.shares(lag).step(u[0], u[1])))
+
+    pairs = jnp.stack(jnp.broadcast_arrays(u1, u2), axis=-1)
+    return jnp.vectorize(lambda u: point_in_double(at, model, u, lag), signature="(n)->()")(pairs)
 
 
 def bivariate_pmf(model: INMA, lag: Any, max_count: int) -> Array:
@@ -39,9 +73,9 @@ def bivariate_pmf(model: INMA, lag: Any, max_count: int) -> Array:
     [[0.125 0.125]
      [0.125 0.25 ]]
     """
-    require_inma(model, "bivariate_pmf")
+    as_model(model).as_inma("bivariate_pmf")
     max_count = as_int("max_count", max_count)
-    return evaluate(inma_bivariate_pmf, model, as_lag(lag), static=(max_count,))
+    return evaluate(INMA.pair_pmf, model, as_lag(lag), static=(max_count,))
 
 
 def bivariate_log_pmf(model: INMA, lag: Any, max_count: int) -> Array:
@@ -51,9 +85,9 @@ def bivariate_log_pmf(model: INMA, lag: Any, max_count: int) -> Array:
     \log P(X_{s,t} = x, X_{s-k,t-l} = y)
     $$
     """
-    require_inma(model, "bivariate_log_pmf")
+    as_model(model).as_inma("bivariate_log_pmf")
     max_count = as_int("max_count", max_count)
-    return evaluate(inma_bivariate_log_pmf, model, as_lag(lag), static=(max_count,))
+    return evaluate(INMA.pair_log_pmf, model, as_lag(lag), static=(max_count,))
 
 
 def conditional_moments(
@@ -78,7 +112,7 @@ def conditional_moments(
     >>> print(mean)
     [2. 3. 4.]
     """
-    require_inma(model, "conditional_moments")
+    as_model(model).as_inma("conditional_moments")
     counts = as_whole("given", given, minimum=0)
     largest = None if is_traced(counts) else int(np.max(counts, initial=0))
     if max_count is not None:
@@ -90,54 +124,10 @@ def conditional_moments(
         max_count = rounded_up(largest)
     else:
         raise ValueError(f"given reaches {largest}; give max_count to go beyond 2**20")
-    return evaluate(inma_conditional_moments, model, as_lag(lag), counts, static=(max_count,))
+    return evaluate(INMA.moments_given_neighbour, model, as_lag(lag), counts, static=(max_count,))
 
 
-@in_double
-def inma_bivariate_pmf(model: INMA, lag: Any, max_count: int) -> Array:
-    return as_probability(_series(model, lag, max_count, FLOAT_FLOOR).value())
 
 
-@in_double
-def inma_bivariate_log_pmf(model: INMA, lag: Any, max_count: int) -> Array:
-    return _series(model, lag, max_count, NO_FLOOR).log()
-
-
-def inma_conditional_moments(
-    model: INMA, lag: Any, given: Array, max_count: int
-) -> tuple[Array, Array]:
-    """`given` holds integers, and a negative one gives NaN."""
-    if model.innovations.multiplicative:
-        moments, known = _poisson_moments(model, lag, given), given >= 0
-    else:
-        moments = _tabled_moments(model, lag, jnp.clip(given, 0, max_count), max_count)
-        known = (given >= 0) & (given <= max_count)
-    flag = jnp.where(known, 1, jnp.nan).astype(moments[0].dtype)
-    return moments[0] * flag, moments[1] * flag
-
-
-def _series(model: INMA, lag: Any, max_count: int, floor: float) -> Wide:
-    first, second, both, shared = shares(model, lag)
-    factors = Factors(first + (second - both), first - both, second - both, both, shared)
-    return pair_series(model.innovations, factors, (max_count + 1,) * 2, floor)
-
-
-@in_double
-def _poisson_moments(model: INMA, lag: Any, given: Array) -> tuple[Array, Array]:
-    """The cell is ``Binomial(given, ρ)`` plus an independent Poisson count."""
-    first, _, both, _ = shares(model, lag)
-    mean, total = model.innovations.mean, first.sum()
-    rho, own = both.sum() / jnp.where(total > 0, total, 1), mean * (first - both).sum()
-    kept = jnp.where((given == 0) | (mean * total > 0), rho * given, jnp.nan)
-    return own + kept, never_negative(own + (1 - rho) * kept)
-
-
-@in_double
-def _tabled_moments(model: INMA, lag: Any, given: Array, max_count: int) -> tuple[Array, Array]:
-    """With ``U = u1 - 1``, the coefficient of ``U^r V^y`` is ``E[C(X, r); Y = y]``."""
-    first, second, both, shared = shares(model, lag)
-    factors = Factors(second, first - both, second, both, shared)
-    series = pair_series(model.innovations, factors, (3, max_count + 1))
-    mean, pairs = series[1].over(series[0]), series[2].over(series[0])
-    variance = never_negative(2 * pairs + mean - mean**2)
-    return jax.tree.map(lambda table: table[given], (mean, variance))
+inma_conditional_moments = lambda model, *rest: model.moments_given_neighbour(*rest)  # moved: use model.moments_given_neighbour()
+inma_bivariate_log_pmf = lambda model, *rest: model.pair_log_pmf(*rest)  # moved: use model.pair_log_pmf()

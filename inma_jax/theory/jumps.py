@@ -19,11 +19,20 @@ from jax.typing import ArrayLike
 from inma_jax._core import loops
 from inma_jax._core.checks import is_traced
 from inma_jax._numerics.taylor import tail_bound
-from inma_jax.model.fields import INMA
-from inma_jax.theory.arguments import NOT_WHOLE, as_lag, as_whole, require_inma
-from inma_jax.theory.evaluation import evaluate
-from inma_jax.theory.precision import FEW_COEFFICIENTS, as_probability, in_double, never_negative
-from inma_jax.theory.series.factors import shares
+from inma_jax.model.base import as_model
+from inma_jax.model.inma import INMA
+from inma_jax.model.precision import (
+    FEW_COEFFICIENTS,
+    as_probability,
+    in_double,
+    never_negative,
+)
+from inma_jax.theory.evaluation import (
+    NOT_WHOLE,
+    as_lag,
+    as_whole,
+    evaluate,
+)
 
 _BLOCK = 64
 _SIGNS = np.array([1.0, -1.0])
@@ -44,7 +53,7 @@ def jump_pmf(model: INMA, lag: Any, jumps: ArrayLike) -> Array:
     >>> print(inma.jump_pmf(model, (0, 1), [-1, 0, 1]))
     [0.25 0.5  0.25]
     """
-    require_inma(model, "jump_pmf")
+    as_model(model).as_inma("jump_pmf")
     return _reached(evaluate(_jump_pmf, model, as_lag(lag), as_whole("jumps", jumps)))
 
 
@@ -58,7 +67,7 @@ def order_probabilities(model: INMA, lag: Any) -> tuple[Array, Array, Array]:
     That is Corollary 4.2 (iv), for the jump D with Poisson innovations. Other laws are not in
     the paper, and with them a rise and a fall need not be equally likely.
     """
-    require_inma(model, "order_probabilities")
+    as_model(model).as_inma("order_probabilities")
     rise, tie, fall = evaluate(_order_probabilities, model, as_lag(lag))
     return rise, _reached(tie), fall
 
@@ -77,7 +86,7 @@ def cohens_kappa(model: INMA, lag: Any) -> Array:
     >>> float(inma.cohens_kappa(model, (0, 1)))
     0.2000
     """
-    require_inma(model, "cohens_kappa")
+    as_model(model).as_inma("cohens_kappa")
     kappa, chance = evaluate(_cohens_kappa, model, as_lag(lag))
     _reached(chance)
     return kappa
@@ -129,7 +138,7 @@ def _cohens_kappa(model: INMA, lag: Any) -> tuple[Array, Array]:
 def _inverted(model: INMA, lag: Any, weights: Partial) -> Array:
     """The means of ``φ(θ_k) · weights(k, K)`` over the angles ``θ_k = 2πk / (2K + 1)``."""
     law = model.innovations
-    first, second, both, _ = shares(model, lag)
+    first, second, both, _ = model.shares(lag)
     up, down = never_negative(first - both)[:, None], never_negative(second - both)[:, None]
 
     def cgf(t: Array) -> Array:

@@ -1,5 +1,6 @@
 """The joint law of a whole rectangle of cells. It does not depend on the origin."""
 
+import functools
 import math
 from typing import Any
 
@@ -11,11 +12,21 @@ from jax.typing import ArrayLike
 
 from inma_jax._core import loops
 from inma_jax._core.checks import Requirement, as_int, as_pair, enforce, is_traced
-from inma_jax.model.fields import INMA, Model
-from inma_jax.theory.arguments import as_whole, require_inma, rounded_up
-from inma_jax.theory.evaluation import evaluate
-from inma_jax.theory.precision import as_probability, in_double, never_negative
-from inma_jax.theory.series.products import powers, scale_of
+from inma_jax.model.base import Model, as_model
+from inma_jax.model.inma import INMA
+from inma_jax.model.precision import (
+    as_probability,
+    in_double,
+    never_negative,
+    point_in_double,
+)
+from inma_jax.model.series import powers, scale_of
+from inma_jax.theory.evaluation import (
+    as_argument,
+    as_whole,
+    evaluate,
+    rounded_up,
+)
 
 _MOST_STATES = 2**20
 _MOST_SHARED_CELLS = 12
@@ -40,7 +51,7 @@ def thinning_matrix(order: INMA | tuple[int, int], shape: tuple[int, int]) -> Ar
      [0 0 0 1 1 0]]
     """
     if isinstance(order, Model):
-        order = require_inma(order, "thinning_matrix").order
+        order = as_model(order).as_inma("thinning_matrix").order
     q1, q2 = as_pair("order", order)
     rows, columns = as_pair("shape", shape, minimum=1)
     layout = (rows + q1, columns + q2, q1 + 1, q2 + 1)
@@ -53,6 +64,41 @@ def thinning_matrix(order: INMA | tuple[int, int], shape: tuple[int, int]) -> Ar
     s, t, a, b = np.indices((rows, columns, q1 + 1, q2 + 1))
     matrix[s, t, s + q1 - a, t + q2 - b, a, b] = 1
     return jnp.asarray(matrix.reshape(rows * columns, -1))
+
+
+def joint_pgf(model: INMA, u: ArrayLike) -> Array:
+    r"""The generating function of a rectangle of any size (equations (5) and (6)).
+
+    $$
+    E \prod_c u_c^{X_c} = \prod_e G(E \prod_a u_{e+a}^{Z_a})
+    $$
+
+    Here c runs over the cells, e over the innovations that reach them and a over the window, with
+    u = 1 outside the rectangle. G is the innovations' pgf, and the inner expectation is the
+    coupling's, equation (10) or (11). Leading axes of `u` are kept.
+
+    >>> model = inma.INMA([[1.0, 1.0]], inma.Binomial(1, 0.5))
+    >>> float(inma.joint_pgf(model, [[0.0, 0.0]]))  # both cells are empty
+    0.125
+    """
+    as_model(model).as_inma("joint_pgf")
+    argument = as_argument("u", u)
+    if argument.ndim < 2 or 0 in argument.shape[-2:]:
+        raise ValueError(f"u must be a matrix, an entry a cell, but has shape {argument.shape}")
+    return evaluate(_joint_pgf, model, argument)
+
+
+def _joint_pgf(model: INMA, u: Array) -> Array:
+    def at(model: INMA, u: Array) -> Array:
+        rows, columns = (size + order for size, order in zip(u.shape, model.order, strict=True))
+        padded = jnp.pad(u, [(order, order) for order in model.order], constant_values=1)
+        down = np.add.outer(np.arange(rows), np.arange(model.window[0]))
+        across = np.add.outer(np.arange(columns), np.arange(model.window[1]))
+        seen = padded[down][:, :, across].swapaxes(1, 2).reshape(rows * columns, -1)
+        individual = functools.partial(model.thinning.pgf, model.beta.ravel())
+        return jnp.prod(model.innovations.pgf(jax.vmap(individual)(seen)))
+
+    return jnp.vectorize(lambda u: point_in_double(at, model, u), signature="(m,n)->()")(u)
 
 
 def joint_probability(model: INMA, counts: ArrayLike, *, max_count: int | None = None) -> Array:
@@ -71,7 +117,7 @@ def joint_probability(model: INMA, counts: ArrayLike, *, max_count: int | None =
     >>> float(inma.joint_probability(model, [[0, 1, 2]]))
     0.0625
     """
-    require_inma(model, "joint_probability")
+    as_model(model).as_inma("joint_probability")
     cells = as_whole("counts", counts, minimum=0)
     if cells.ndim < 2 or 0 in cells.shape[-2:]:
         raise ValueError(f"counts must be a matrix of cells, but has shape {cells.shape}")

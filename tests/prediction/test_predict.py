@@ -6,8 +6,7 @@ import pytest
 from dense_references import best_linear_prediction, draw
 
 import inma_jax as inma
-from inma_jax.prediction import solvers
-from inma_jax.theory.covariance import Covariance
+from inma_jax.prediction import linear
 
 SHAPE, RNG = (10, 14), np.random.default_rng(5)
 BETA = np.array([[1.0, 0.7, 0.1], [0.3, 0.8, 0.5]])
@@ -62,7 +61,7 @@ def test_intervals_widen_with_the_level():
 
 @jax.jit
 def convolved(model, gaps, hidden):
-    return solvers.by_convolution(Covariance.of(model, SHAPE), gaps, ~hidden, hidden, hidden.size)
+    return linear._by_convolution(model.covariance(SHAPE), gaps, ~hidden, hidden, hidden.size)
 
 
 @pytest.mark.slow
@@ -80,7 +79,7 @@ def test_convolution_gives_the_same_mean_and_a_slightly_higher_variance(hidden):
 def test_held_out_errors_are_those_of_hiding_each_cell():
     gaps = np.nan_to_num(X - inma.mean(MODEL))
     found = jax.jit(
-        lambda: solvers.by_matrix(Covariance.of(MODEL, SHAPE), gaps, ~HIDDEN, HIDDEN, 1)
+        lambda: linear._by_matrix(MODEL.covariance(SHAPE), gaps, ~HIDDEN, HIDDEN, 1)
     )()
     for cell in np.flatnonzero(~HIDDEN)[::25]:
         x = X.copy()

@@ -115,3 +115,13 @@ class Innovations(Node):
 def counts_from(first: Array | int, size: int, like: Array) -> Array:
     """`size` consecutive counts, with the dtype of `like`."""
     return jnp.asarray(first, like.dtype) + jnp.arange(size, dtype=like.dtype)
+
+
+def check_innovations(innovations: Any, batch_shape: tuple[int, ...], owner: str) -> None:
+    if not isinstance(innovations, Innovations):
+        raise ValueError(f"innovations must be a law such as Poisson(2.0), not {innovations!r}")
+    if innovations.batch_shape != batch_shape:
+        raise ValueError(
+            f"{owner} makes a batch of shape {batch_shape}, but the innovations' parameters "
+            f"make one of shape {innovations.batch_shape}; the two must agree"
+        )

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,9 @@ from jax.flatten_util import ravel_pytree
 
 from inma_jax._core.contexts import standard_promotion
 from inma_jax._numerics.directional import directional
-from inma_jax.model.fields import INMA
+
+if TYPE_CHECKING:
+    from inma_jax.model.inma import INMA
 
 FEW_COEFFICIENTS = 25
 """A window of up to so many is small: direct sums and whole Jacobians are then the fastest."""
@@ -32,7 +34,7 @@ def in_double(formula: Callable[..., Any]) -> Callable[..., Any]:
     """
 
     @functools.wraps(formula)
-    def rounded(model: INMA, *rest: Any) -> Any:
+    def rounded(model: "INMA", *rest: Any) -> Any:
         parameters, rebuild = ravel_pytree(model)
         arrays = {i: value for i, value in enumerate(rest) if hasattr(value, "dtype")}
 
@@ -50,7 +52,9 @@ def in_double(formula: Callable[..., Any]) -> Callable[..., Any]:
     return rounded
 
 
-def point_in_double(formula: Callable[..., Array], model: INMA, u: Array, *integers: Any) -> Array:
+def point_in_double(
+    formula: Callable[..., Array], model: "INMA", u: Array, *integers: Any
+) -> Array:
     """The one number ``formula(model, u, *integers)``, real or complex as `u` is, in float64.
 
     JAX cannot transpose float64 code once x64 is off again, so the gradient is taken here.

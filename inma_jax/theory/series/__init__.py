@@ -1,1 +1,0 @@
-"""Power series of generating functions, from which the probabilities come."""
