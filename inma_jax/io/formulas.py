@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from inma_jax._core.caution import warn
-from inma_jax.io.formula_matrix import model_matrix
 from inma_jax.io.grid.columns import columns_meant
 from inma_jax.io.grid.reading import Reading, read_and_explain, read_grid
-from inma_jax.io.grid.variables import Variables
+from inma_jax.io.terms import model_matrix
+from inma_jax.io.variables import Variables
 
 if TYPE_CHECKING:
     from inma_jax.fitting.family.model_matrix import ModelMatrix
@@ -62,14 +62,15 @@ def fit_table(formula: str, source: Any, *, exposure: Any = None, **options: Any
         raise ValueError(f"{twice.pop()!r} is both in the formula and among the covariates")
     covariates.update(further)
     result = fit(reading.grid, covariates=covariates, exposure=exposure, **options)
-    return result._replace(_coordinates=reading.variables.axes())
+    return result._replace(_coordinates=reading.axes())
 
 
 def read_regressors(formula: str | None, source: Any, exposure: Any, **how: Any) -> Regressors:
+    """What `fit_table` fits. With no formula, `source` may be a grid of any layout."""
     response, terms = (None, "1") if formula is None else _sides(formula)
     value = how.get("value")
     reading = read_and_explain(source, **how | {"value": value if response is None else response})
-    variables = reading.variables
+    variables = Variables(reading.grid, reading.table, reading.options)
     if response and value is not None and variables.find(str(value)) != variables.counted():
         raise ValueError(f"the formula counts {response!r}, but value is {value!r}")
     column = _exposure_column(variables, exposure)
@@ -83,7 +84,7 @@ def read_regressors(formula: str | None, source: Any, exposure: Any, **how: Any)
         exposure = _exposure_in_column(variables, column)
     elif isinstance(exposure, str | os.PathLike):
         exposure = _exposure_in_file(variables, exposure)
-    return Regressors(reading._replace(variables=variables), covariates, exposure)
+    return Regressors(reading._replace(grid=variables.grid), covariates, exposure)
 
 
 def _sides(formula: str) -> tuple[str, str]:

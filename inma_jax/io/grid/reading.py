@@ -1,6 +1,12 @@
-"""Reading a grid from a file or a data frame. Nothing here imports JAX."""
+"""`read_grid`: from a file, a data frame or an array to a grid. Nothing here imports JAX.
+
+An array or a raster is the grid itself. Text, a workbook or a data frame first becomes a `Table` of
+text cells, whose layout then decides how it is read.
+"""
 
 import dataclasses
+import io
+import math
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -10,19 +16,11 @@ import numpy as np
 
 from inma_jax._core.caution import warn
 from inma_jax.data.lattice import STAGGERED, is_staggered
-from inma_jax.io.grid.arrays import array_grid, frame_table, points_table, read_npy
-from inma_jax.io.grid.cell_lines import find_header, read_cell_lines
-from inma_jax.io.grid.decoding import decode
-from inma_jax.io.grid.delimited import read_text
-from inma_jax.io.grid.layouts import has_cell_lines
-from inma_jax.io.grid.matrix import read_matrix
+from inma_jax.io.grid.layout import read_table
 from inma_jax.io.grid.options import Options, option
-from inma_jax.io.grid.outline import is_header, outline
-from inma_jax.io.grid.presence import spell_matrix_in_digits
-from inma_jax.io.grid.raster import read_raster
-from inma_jax.io.grid.spelling import LARGEST_COUNT
-from inma_jax.io.grid.table import MAX_BYTES, Table
-from inma_jax.io.grid.variables import Variables
+from inma_jax.io.grid.table import MAX_BYTES, Row, Table, as_text, check_size
+from inma_jax.io.grid.text import decode, read_delimited, read_raster
+from inma_jax.io.grid.values import LARGEST_COUNT, number, value_fault
 from inma_jax.io.grid.workbook import read_workbook
 
 _OTHER_FORMATS = {
@@ -34,28 +32,6 @@ _OTHER_FORMATS = {
     (b"II*\0", b"MM\0*", b"DSAA"): "a TIFF or Surfer raster, and only ESRI's ASCII grid is read",
     (b"<?xml", b"<html", b"<!DOCTYPE"): "a web page or XML",
 }
-
-
-class Reading(NamedTuple):
-    name: str
-    summary: str
-    variables: Variables
-
-    @property
-    def grid(self) -> np.ndarray:
-        return self.variables.grid
-
-    @property
-    def account(self) -> str:
-        """A sentence or two on how the file was read, with the covariates read so far."""
-        remarks = "; ".join(dict.fromkeys(self.variables.table.notes))
-        return self.summary + f" {remarks[:1].upper()}{remarks[1:]}." * bool(remarks)
-
-    @property
-    def cautions(self) -> tuple[str, ...]:
-        """The parts of the account that put the grid in doubt."""
-        cautions = dict.fromkeys(self.variables.table.cautions)
-        return tuple(f"in {self.name}, {caution}" for caution in cautions)
 
 
 def read_grid(
@@ -121,6 +97,55 @@ def read_grid(
     return reading.grid
 
 
+class Reading(NamedTuple):
+    """A grid, with what a command prints about it and what a formula needs of its table."""
+
+    name: str
+    summary: str
+    grid: np.ndarray
+    table: Table
+    options: Options
+
+    @property
+    def account(self) -> str:
+        """A sentence or two on how the file was read, with the covariates read so far."""
+        remarks = "; ".join(dict.fromkeys(self.table.notes))
+        return self.summary + f" {remarks[:1].upper()}{remarks[1:]}." * bool(remarks)
+
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        """The parts of the account that put the grid in doubt."""
+        cautions = dict.fromkeys(self.table.cautions)
+        return tuple(f"in {self.name}, {caution}" for caution in cautions)
+
+    def axes(self) -> tuple[tuple[float, float], tuple[float, float]]:
+        """The first coordinate and the step, for the rows and for the columns."""
+        found = self.positions()
+        rows, columns = (found.get(axis, (1, 2)) for axis in (0, 1))
+        return (float(rows[0]), float(rows[1] - rows[0])), (
+            float(columns[0]),
+            float(columns[1] - columns[0]),
+        )
+
+    def positions(self) -> dict[int, np.ndarray]:
+        """The coordinate of each row (0) and column (1), where it is not just its number."""
+        found: dict[int, np.ndarray] = {}
+        if (lines := self.table.lines) is None:
+            return found
+        for axis, (values, index) in enumerate(zip(lines.coordinates, lines.indices, strict=True)):
+            if values is not None and np.ptp(index) and not np.array_equal(values, index + 1):
+                first, last = index.argmin(), index.argmax()
+                step = (values[last] - values[first]) / (index[last] - index[first])
+                steps = np.arange(self.grid.shape[axis]) - index[first]
+                found[axis] = values[first] + step * steps
+        return found
+
+    @property
+    def variables(self) -> "Reading":
+        """Only for the command's `reading.variables.axes()` and `.positions()`."""
+        return self
+
+
 def read_and_explain(source: Any, **keywords: Any) -> Reading:
     """`read_grid`, with an account of how the file was read for a command to print."""
     options = Options(**keywords)
@@ -140,19 +165,7 @@ def read_and_explain(source: Any, **keywords: Any) -> Reading:
     if absent and is_staggered(~np.isnan(grid)):
         table.notes.append(STAGGERED)
     summary = f"Read {name} as {table.form}: {size}."
-    return Reading(name, summary, Variables(table, options, grid))
-
-
-def _read_object(source: Any, options: Options) -> tuple[np.ndarray, Table]:
-    if hasattr(source, "columns"):
-        return _read_table(frame_table(source), dataclasses.replace(options, header=True))
-    if options.bin:
-        return _read_table(points_table(source), dataclasses.replace(options, header=False))
-    if options.named_columns or options.header or options.row_names or options.skip:
-        raise ValueError("an array is the grid itself, with no names or columns to choose")
-    if options.absent is not None:
-        options.refuse_cell_options("an array")
-    return array_grid(source, options), Table([], "an array")
+    return Reading(name, summary, grid, table, options)
 
 
 def _read_file(source: str | os.PathLike[str], options: Options) -> tuple[np.ndarray, Table]:
@@ -167,36 +180,105 @@ def _read_file(source: str | os.PathLike[str], options: Options) -> tuple[np.nda
     if too_large or len(data) > MAX_BYTES:
         raise ValueError(f"it is larger than the limit of {MAX_BYTES:,} bytes")
     if data.startswith(b"PK\x03\x04"):
-        return _read_table(read_workbook(data, options), options)
+        table = read_workbook(data, options)
+        return read_table(table, options), table
     for starts, kind in _OTHER_FORMATS.items():
         if data.startswith(starts):
             raise ValueError(f"it is {kind}. Save the grid as .csv, .xlsx or .npy")
     if options.sheet is not None:
         raise ValueError(f"{option('sheet')} is for workbooks, and this is not one")
     if data.startswith(b"\x93NUMPY"):
-        return _read_object(read_npy(data), options)
+        return _read_object(_read_npy(data), options)
     text, encoding = decode(data, options)
-    raster = read_raster(text.split("\n", options.skip)[-1], options)
-    return raster or _read_table(read_text(text, encoding, options), options)
+    if raster := read_raster(text.split("\n", options.skip)[-1], options):
+        return raster
+    table = read_delimited(text, encoding, options)
+    return read_table(table, options), table
 
 
-def _read_table(table: Table, options: Options) -> tuple[np.ndarray, Table]:
-    grid, layout = _grid_and_layout(table, options)
-    table.form += f", {layout}"
-    return grid, table
+def _read_object(source: Any, options: Options) -> tuple[np.ndarray, Table]:
+    if hasattr(source, "columns"):
+        table = _frame_table(source)
+        return read_table(table, dataclasses.replace(options, header=True)), table
+    if options.bin:
+        table = _points_table(source)
+        return read_table(table, dataclasses.replace(options, header=False)), table
+    if options.named_columns or options.header or options.row_names or options.skip:
+        raise ValueError("an array is the grid itself, with no names or columns to choose")
+    if options.absent is not None:
+        options.refuse_cell_options("an array")
+    return _array_grid(source, options), Table([], "an array")
 
 
-def _grid_and_layout(table: Table, options: Options) -> tuple[np.ndarray, str]:
-    header = None if options.layout == "matrix" else find_header(table, options)
-    if header is not None:
-        table.note_skipped("a title", [r for r in table.rows if r.line < header.line and r.filled])
-        rows = [row for row in table.rows if row.line > header.line]
-        return read_cell_lines(table, header, rows, options)
-    spell_matrix_in_digits(table, options)
-    span, width = outline(table, options)
-    rows = [row for row in span if row.filled]
-    if is_header(rows[0], width, options) if options.header is None else options.header:
-        header, rows = rows[0], rows[1:]
-    if options.layout == "matrix" or not has_cell_lines(table, header, rows, options):
-        return read_matrix(table, span, width, options)
-    return read_cell_lines(table, header, rows, options)
+# Arrays and data frames
+
+
+def _read_npy(data: bytes) -> np.ndarray:
+    """The array of a ``.npy`` file, whose header is checked before anything is allocated."""
+    stream, npy = io.BytesIO(data), np.lib.format
+    try:
+        old = npy.read_magic(stream) == (1, 0)
+        shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(stream)
+    except Exception as error:  # The header is Python text, whose parser raises many kinds.
+        raise ValueError(f"the .npy file is damaged: {error}") from None
+    if dtype.hasobject:
+        raise ValueError("it holds Python objects, and nothing is unpickled. Save plain numbers")
+    check_size(math.prod(shape), f"the array has shape {shape}")
+    if len(data) - stream.tell() != math.prod(shape) * dtype.itemsize:
+        raise ValueError(f"the .npy file is damaged: its length does not fit the shape {shape}")
+    return np.load(io.BytesIO(data), allow_pickle=False)
+
+
+def _array_grid(source: Any, options: Options) -> np.ndarray:
+    """One checked grid of floats from an array, a masked array or nested lists."""
+    try:
+        array = np.ma.asarray(source if isinstance(source, list | tuple) else np.asanyarray(source))
+        if array.dtype.kind not in "biufO" or array.ndim == 0:
+            raise TypeError(f"it is {type(source).__name__} of type {array.dtype}")
+        grid = np.array(np.ma.filled(array.astype(float), np.nan), ndmin=2)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"a grid must be a regular array of real numbers: {error}") from None
+    if math.prod(grid.shape[:-2]) != 1:
+        raise ValueError(
+            f"the array has shape {grid.shape}, so it is not one grid. Take one, as in "
+            "numpy.load(path)[0], or pass the whole array to a function that takes replicates"
+        )
+    check_size(grid.size, f"the array has shape {grid.shape}")
+    grid = grid.reshape(grid.shape[-2:])
+    for code in map(number, options.missing):
+        grid[grid == code] = np.nan
+    bad = np.isinf(grid)
+    if options.counts:
+        bad |= (grid < 0) | (grid > np.floor(grid)) | (grid > LARGEST_COUNT)
+    if bad.any():
+        s, t = np.argwhere(bad)[0]
+        value = float(grid[s, t])
+        raise ValueError(f"index [{s}, {t}] holds {value}, {value_fault(value, options.counts)}")
+    return grid
+
+
+def _frame_table(frame: Any) -> Table:
+    """A pandas or polars frame, with its labels as a header and its index as first columns."""
+    labels = list(frame.columns)
+    check_size(len(frame) * len(labels) / 4, f"the frame has shape {frame.shape}, far")
+    names = [as_text(label[-1] if isinstance(label, tuple) else label) for label in labels]
+    if hasattr(frame, "iloc"):
+        columns = [frame.iloc[:, n].tolist() for n in range(len(labels))]
+        index = frame.index
+        if any(index.names) or index.tolist() != list(range(len(frame))):
+            names[:0] = map(as_text, index.names) if index.nlevels > 1 else [""]
+            columns[:0] = (index.get_level_values(n).tolist() for n in range(index.nlevels))
+    else:
+        columns = [list(frame[label]) for label in labels]
+    records = enumerate(zip(*columns, strict=True), 1)
+    rows = [Row(n, [as_text(value) or "nan" for value in record]) for n, record in records]
+    return Table([Row(0, names), *rows], "a data frame", unit="row", bare=True)
+
+
+def _points_table(source: Any) -> Table:
+    """An array with one row a point."""
+    points = _array_grid(source, Options(counts=False))
+    if points.shape[1] > 3:
+        raise ValueError(f"with bin, an array has a row of x, y for each point, not {points.shape}")
+    rows = [Row(n, list(map(as_text, point))) for n, point in enumerate(points.tolist())]
+    return Table(rows, "an array", unit="row", bare=True)

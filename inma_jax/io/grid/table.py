@@ -1,8 +1,10 @@
-"""What text files, workbooks and data frames have in common, and the size limits."""
+"""The table of text cells that a text file, a workbook or a data frame becomes, and size limits."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
+
+import numpy as np
 
 MAX_CELLS = 25_000_000
 MAX_BYTES = 250_000_000
@@ -37,8 +39,8 @@ class Lines(NamedTuple):
 
     names: list[str]
     rows: list[Row]
-    indices: list[Any]
-    coordinates: list[Any]
+    indices: list[np.ndarray]
+    coordinates: list[np.ndarray | None]
     axes: tuple[int | None, int | None]
     """The columns of the coordinates."""
     value: int
@@ -47,9 +49,11 @@ class Lines(NamedTuple):
 
 @dataclasses.dataclass
 class Table:
+    """Rows of text cells, and the account of how they are read, to which each step adds."""
+
     rows: list[Row]
     form: str
-    """Such as "comma-separated text"."""
+    """Such as "comma-separated text". The layout is added once it is known."""
     unit: str = "line"
     separator: str | None = None
     comment: Row | None = None
@@ -63,6 +67,7 @@ class Table:
     merged: bool = False
     """Whether any cell is `Merged`."""
     lines: Lines | None = None
+    """Known once the table has been read as one line a cell."""
 
     def caution(self, note: str) -> None:
         self.notes.append(note)
@@ -70,6 +75,10 @@ class Table:
 
     def at(self, row: Row) -> str:
         return f"{self.unit} {row.line}"
+
+    def in_column(self, rows: list[Row], name: str) -> Callable[[int], str]:
+        """Names the place of a column's entries, by their index in `rows`."""
+        return lambda i: f"{self.at(rows[i])}, column {name},"
 
     def note_skipped(self, what: str, rows: list[Row]) -> None:
         if rows:
@@ -104,3 +113,7 @@ def as_text(value: Any) -> str:
         return str(int(value))
     text = repr(float(value))
     return text + "0" * (text[-4:-3] == "." and text[-3:].isdigit())  # 1.234 could be 1234.
+
+
+def column(rows: list[Row], n: int) -> list[str]:
+    return [row.cells[n] for row in rows]

@@ -1,17 +1,21 @@
-"""A sheet of an Excel workbook as a table."""
+"""A sheet of an Excel workbook as a table.
 
+A program that writes a formula cannot calculate it, and stores 0 or empty text as its result. Such
+a cell keeps its formula for its text, so that it is refused if it is ever read as a number.
+"""
+
+import collections
 import contextlib
 import io
 import itertools
+import math
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 from inma_jax.io.grid.options import Options, option
-from inma_jax.io.grid.spelling import is_formula, number
-from inma_jax.io.grid.stored_zeros import Place, judge_zeros, places
 from inma_jax.io.grid.table import (
     MAX_BYTES,
     MAX_CELLS,
@@ -22,6 +26,7 @@ from inma_jax.io.grid.table import (
     check_size,
     some,
 )
+from inma_jax.io.grid.values import is_formula, number
 
 _UNSHOWN = "=..."
 _STRICT_NAMESPACE = re.compile(rb"http://purl\.oclc\.org/ooxml/(\w+)/")
@@ -29,6 +34,14 @@ _AWAITS_CALCULATION = re.compile(
     rb"""(?:fullCalcOnLoad|forceFullCalc)=["'](?:1|true)"""
     rb"""|<(?=[^<>]*calcMode=["']manual)[^<>]*calcOnSave=["'](?:0|false)"""
 )
+_Place = tuple[int, int]
+"""A cell's row and column, from 0."""
+_MANY_ZEROS = 4
+_LONGEST_SUM = 1000
+_CELL = r"[A-Z]{1,3}[1-9]\d{0,6}"
+_CELLS = rf"{_CELL}(?::{_CELL})?"
+_FACTOR = rf"(?:{_CELL}|SUM\({_CELLS}(?:,{_CELLS})*\)|\d+(?:\.\d+)?)"
+_ARITHMETIC = re.compile(rf"[+-]?{_FACTOR}(?:[-+*]{_FACTOR})*")
 
 
 def read_workbook(data: bytes, options: Options) -> Table:
@@ -79,41 +92,6 @@ def read_workbook(data: bytes, options: Options) -> Table:
     return table
 
 
-def _in_usual_form(archive: zipfile.ZipFile) -> bytes:
-    """For cells, Strict Open XML differs only in its namespaces, which openpyxl does not know."""
-    usual = io.BytesIO()
-    with zipfile.ZipFile(usual, "w") as copy:
-        for name in archive.namelist():
-            part = archive.read(name)
-            copy.writestr(
-                name, _STRICT_NAMESPACE.sub(rb"http://schemas.openxmlformats.org/\1/2006/", part)
-            )
-    return usual.getvalue()
-
-
-def _merged_areas(sheet: Any) -> list[Any]:
-    """openpyxl lists them only in the mode that makes an object for each cell that they cover."""
-    from openpyxl.worksheet.cell_range import CellRange
-
-    with _library_errors(), sheet._get_source() as source:
-        found = re.findall(rb"""<(?:\w+:)?mergeCell\s+ref=["']([^"']+)""", source.read())
-        return [CellRange(area.decode()) for area in found]
-
-
-def _mark_merged(rows: list[Row], areas: list[Any]) -> None:
-    covered = 0
-    for area in areas:
-        top, left = area.min_row - rows[0].line, area.min_col - 1
-        if not (0 <= top < len(rows) and left < len(rows[0].cells)):
-            continue
-        blank = Merged()
-        blank.area, blank.shown = area.coord, rows[top].cells[left]
-        for row in rows[top : top + area.size["rows"]]:
-            start, end = left + (row is rows[top]), min(area.max_col, len(row.cells))
-            row.cells[start:end] = [blank] * (end - start)
-            check_size(covered := covered + end - left, "the merged cells overlap")
-
-
 @contextlib.contextmanager
 def _library_errors() -> Iterator[None]:
     """openpyxl warns of styles that it drops, and a damaged file can raise almost anything."""
@@ -125,6 +103,18 @@ def _library_errors() -> Iterator[None]:
             raise
         except Exception as error:
             raise ValueError(f"the workbook is damaged, or is no workbook: {error}") from None
+
+
+def _in_usual_form(archive: zipfile.ZipFile) -> bytes:
+    """For cells, Strict Open XML differs only in its namespaces, which openpyxl does not know."""
+    usual = io.BytesIO()
+    with zipfile.ZipFile(usual, "w") as copy:
+        for name in archive.namelist():
+            part = archive.read(name)
+            copy.writestr(
+                name, _STRICT_NAMESPACE.sub(rb"http://schemas.openxmlformats.org/\1/2006/", part)
+            )
+    return usual.getvalue()
 
 
 def _choose_sheet(sheets: list[Any], wanted: str | int | None) -> str:
@@ -167,16 +157,16 @@ def _rows(results: Any, formulas: Any, awaits: bool) -> tuple[list[Row], list[in
         else:
             calculated.add(n)
     with _library_errors():
-        verdict = judge_zeros(zeros, values, calculated, awaits)
-    for line, n in verdict.uncalculated:
+        uncalculated, doubtful = _judge_zeros(zeros, values, calculated, awaits)
+    for line, n in uncalculated:
         rows[line].cells[n] = zeros[line, n]
     for row in rows:
         while row.cells and not row.cells[-1]:
             row.cells.pop()
-    return rows, verdict.doubtful_columns
+    return rows, doubtful
 
 
-def _contents(results: Any, formulas: Any) -> tuple[list[list[Any]], dict[Place, str]]:
+def _contents(results: Any, formulas: Any) -> tuple[list[list[Any]], dict[_Place, str]]:
     """The stored values, and the formulas by place."""
     values, written, arrays, size = [], {}, [], 0
     with _library_errors():
@@ -192,10 +182,95 @@ def _contents(results: Any, formulas: Any) -> tuple[list[list[Any]], dict[Place,
                     plain = isinstance(cell.value, str) and is_formula(cell.value)
                     written[line, n] = cell.value if plain else _UNSHOWN
                     if area := getattr(cell.value, "ref", None):
-                        arrays.append(places(area))
+                        arrays.append(_places(area))
         # An array formula is written in only the first of the cells that it fills.
         for line, n in itertools.islice(itertools.chain(*arrays), size):
             if line < len(values) and n < len(values[line]):
                 written[line, n] = _UNSHOWN
     check_size(size, f"sheet {results.title!r} goes on")
     return values, written
+
+
+def _merged_areas(sheet: Any) -> list[Any]:
+    """openpyxl lists them only in the mode that makes an object for each cell that they cover."""
+    from openpyxl.worksheet.cell_range import CellRange
+
+    with _library_errors(), sheet._get_source() as source:
+        found = re.findall(rb"""<(?:\w+:)?mergeCell\s+ref=["']([^"']+)""", source.read())
+        return [CellRange(area.decode()) for area in found]
+
+
+def _mark_merged(rows: list[Row], areas: list[Any]) -> None:
+    covered = 0
+    for area in areas:
+        top, left = area.min_row - rows[0].line, area.min_col - 1
+        if not (0 <= top < len(rows) and left < len(rows[0].cells)):
+            continue
+        blank = Merged()
+        blank.area, blank.shown = area.coord, rows[top].cells[left]
+        for row in rows[top : top + area.size["rows"]]:
+            start, end = left + (row is rows[top]), min(area.max_col, len(row.cells))
+            row.cells[start:end] = [blank] * (end - start)
+            check_size(covered := covered + end - left, "the merged cells overlap")
+
+
+# Formulas that were never calculated
+
+
+def _judge_zeros(
+    zeros: dict[_Place, str], values: list[list[Any]], calculated: Collection[int], awaits: bool
+) -> tuple[list[_Place], list[int]]:
+    """The formulas that were never calculated, and the columns whose zeros are only in doubt.
+
+    `zeros` has the formulas stored with 0, and `calculated` the columns with other results.
+    `awaits` is whether the workbook says that it was saved without being calculated.
+    """
+    open_, wrong = set(zeros), set()
+    for place, formula in zeros.items():
+        total = _formula_value(formula, values, open_)
+        if total is not None and abs(total) < 1e-6:
+            open_.remove(place)
+        elif total is not None:
+            wrong.add(place[1])
+    suspect = sorted(place for place in open_ if place[1] in wrong or place[1] not in calculated)
+    if awaits or wrong:
+        return suspect, []
+    counts = collections.Counter(n for line, n in suspect if values[line][n] == 0)
+    return [], [n for n in sorted(counts) if counts[n] >= _MANY_ZEROS]
+
+
+def _formula_value(
+    formula: str, values: list[list[Any]], unknown: Collection[_Place]
+) -> float | None:
+    """That of a formula that only adds, subtracts and multiplies known numbers, or else None."""
+    text = re.sub(r"[$\s]", "", formula[1:]).upper()
+    if not _ARITHMETIC.fullmatch(text):
+        return None
+    total = sum(
+        math.prod(_factor_value(factor, values, unknown) for factor in term.split("*"))
+        * (-1 if sign == "-" else 1)
+        for sign, term in re.findall(r"([+-]?)([^+-]+)", text)
+    )
+    return None if math.isnan(total) else total
+
+
+def _factor_value(text: str, values: list[list[Any]], unknown: Collection[_Place]) -> float:
+    """A number, a cell or a sum of cells. It is NaN if any of them holds no known number."""
+    if text[0].isdigit():
+        return float(text)
+    total = 0.0
+    cells = (place for area in re.findall(_CELLS, text) for place in _places(area))
+    for size, (line, n) in enumerate(cells):
+        value = values[line][n] if line < len(values) and n < len(values[line]) else None
+        plain = value is None or type(value) in (int, float)
+        if not plain or (line, n) in unknown or size == _LONGEST_SUM:
+            return math.nan
+        total += value or 0
+    return total
+
+
+def _places(area: str) -> Iterator[_Place]:
+    from openpyxl.utils import range_boundaries
+
+    left, top, right, bottom = (edge or 0 for edge in range_boundaries(area))
+    return ((line, n) for line in range(top - 1, bottom) for n in range(left - 1, right))
