@@ -14,6 +14,7 @@ LAYERS = [
     "model",
     "theory",
     "sampling",
+    "mcmc",
     "data",
     "fitting",
     "checking",

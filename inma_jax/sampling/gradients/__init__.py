@@ -1,1 +1,0 @@
-"""The parts of `expectation`: fields with their latent draws, and the slopes that these give."""
