@@ -169,6 +169,7 @@ REFUSED = [
     ("x,y,n/0,0,1/30,0,1/60,0,1/90,0,1/31,1,1", "line 6 is 31"),
     ("1,1,5/1,2,0/1,3,3/2,1,2/2,2,7/2,3,2/" * 2 + "3,1,1/3,2,1/3,3,1", "coordinates"),
     ("\0\1\2\3\4\5\6", "not text"),
+    ("row,col,n,trt/1,1,5,a/1,2,0,b\0", "line 3 holds a null character"),
 ]
 
 
@@ -208,6 +209,31 @@ def test_falling_names_are_sorted_only_on_request(write):
     path = write(",A,B,C/R2,5,0,3/R1,2,7,2")
     assert read_grid(path).tolist() == GRID
     assert read_grid(path, place_by="names").tolist() == GRID[::-1]
+
+
+@pytest.mark.parametrize("separator", ", ")
+def test_a_label_that_starts_as_a_comment_does_is_not_lost_in_silence(write, separator):
+    text = "id,row,col,n/P1,1,1,5/{},1,2,0/P3,1,3,3/P4,2,1,2/P5,2,2,7/P6,2,3,2".replace(
+        ",", separator
+    )
+    with pytest.warns(UserWarning, match=r"look like data \(line 3\).* in quotes"):
+        np.testing.assert_array_equal(read_grid(write(text.format("#P2"))), HOLED)
+    assert read_grid(write(text.format('"#P2"'))).tolist() == GRID
+
+
+@pytest.mark.parametrize(
+    "text", ["#counts of 1907/5 0 3/2 7 2", "5 0 3/#1 1 1/2 7 2", "a,5,0,3/# b,1,1,1/c,2,7,2"]
+)
+def test_plain_comments_give_no_warning(write, text):
+    reading = read_and_explain(write(text))
+    assert reading.grid.tolist() == GRID and not reading.cautions
+
+
+def test_a_reading_knows_its_coordinates(write):
+    reading = read_and_explain(write("x,y,n/10,-2,5/15,-2,0/25,-2,3/10,0,2"))
+    assert reading.axes() == ((-2, 2), (10, 5))
+    assert [axis.tolist() for axis in reading.positions().values()] == [[-2, 0], [10, 15, 20, 25]]
+    assert read_and_explain(write("5,0,3/2,7,2")).axes() == ((1, 1), (1, 1))
 
 
 def test_a_huge_matrix_is_refused(write):

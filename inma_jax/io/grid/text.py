@@ -11,7 +11,7 @@ import numpy as np
 
 from inma_jax.io.grid.coordinates import INTERVAL
 from inma_jax.io.grid.options import Options, option
-from inma_jax.io.grid.table import HEAD, Row, Table, check_size
+from inma_jax.io.grid.table import HEAD, Row, Table, check_size, some
 from inma_jax.io.grid.values import ERROR, number, parse_numbers
 
 # UTF-32 comes first, as its little-endian mark starts with that of UTF-16.
@@ -59,6 +59,12 @@ def decode(data: bytes, options: Options) -> tuple[str, str]:
             f"line {line} is not {encoding} text. Name the encoding with {option('encoding')}"
         ) from None
     if "\0" in text:
+        # Binary files have other control characters, and wide encodings many more nulls.
+        if 8 * text.count("\0") < len(text) and not re.search("[\x01-\x08]", text):
+            line = text.count("\n", 0, text.index("\0")) + 1
+            raise ValueError(
+                f"line {line} holds a null character, as a damaged file may. Remove it"
+            )
         raise ValueError(
             "this is not text, a .npy file or an Excel workbook. If it is text, name its "
             f"encoding with {option('encoding')}"
@@ -121,7 +127,26 @@ def read_delimited(text: str, encoding: str, options: Options) -> Table:
         words = re.split(r"[,;\t|]" if re.search(r"[,;\t|]", above[-1][1]) else " +", above[-1][1])
         table.comment = Row(above[-1][0], [word.strip(' "') for word in words])
     table.note_skipped("comments", [Row(n, []) for n, _ in comments])
+    if doubtful := _data_among_comments(comments, rows, chosen):
+        table.caution(
+            f"lines that start with # are skipped as comments, but some look like data (line "
+            f"{some(doubtful)}). If they are data, put their first field in quotes"
+        )
     return table
+
+
+def _data_among_comments(comments: list[_Line], rows: list[Row], separator: str) -> list[int]:
+    """The lines that may start with a label such as #A7: their numbers lie where the data's do."""
+
+    def are_numbers(cells: list[str]) -> tuple[bool, ...]:
+        return tuple(number(cell.strip(' "')) is not None for cell in cells)
+
+    labelled = [(n, line) for n, line in comments if re.match(r"\s*#\w", line)]
+    if not labelled:
+        return []
+    usual = set(filter(any, (are_numbers(row.cells) for row in rows[:HEAD])))
+    delimiter = None if separator == "whitespace" else separator
+    return [n for n, line in labelled if are_numbers(line.split(delimiter)) in usual]
 
 
 def _uncommented(line: str) -> str:
