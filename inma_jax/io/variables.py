@@ -134,16 +134,21 @@ class Variables:
 
 def read_variable(variables: Variables, name: str, as_factor: bool, source: Any) -> Any:
     """Floats, or a factor. A data frame's own factor keeps its order of levels."""
-
     observed = ~np.isnan(variables.counts)
     if name == variables.counted():
         raise ValueError(f"the column {name!r} holds the counts, so it cannot be a covariate too")
-    own = _own_categories(source, name)
+    series = _frame_column(source, name)
+    own = list(getattr(getattr(series, "dtype", None), "categories", ()))
     if not (own or as_factor) and variables.is_numeric(name):
         values = variables.numbers(name)
         variables.refuse(name, np.isnan(values), "is missing")
         if np.array_equal(values[observed], variables.counts[observed]):
             variables.table.caution(f"the covariate {name!r} is a copy of the counts")
+        if series is not None and _are_codes(series.dropna().tolist()):
+            variables.table.caution(
+                f"the column {name!r} holds numbers as text, and is taken as a slope. For a "
+                f"factor, write C({name}); for a slope, make it a column of numbers"
+            )
         return values
     factor = _read_factor(variables, name, own)
     variables.refuse(name, factor.isna(), "is missing")
@@ -158,13 +163,18 @@ def read_variable(variables: Variables, name: str, as_factor: bool, source: Any)
     return factor
 
 
-def _own_categories(source: Any, name: str) -> list[Any]:
+def _frame_column(source: Any, name: str) -> Any:
+    """The pandas column itself, whose type the table of text has lost, or None."""
     import pandas
 
     if not isinstance(source, pandas.DataFrame):
-        return []
-    kinds = [kind for label, kind in source.dtypes.items() if str(label).strip() == name]
-    return list(getattr(kinds[0], "categories", ())) if kinds else []
+        return None
+    return next((series for label, series in source.items() if str(label).strip() == name), None)
+
+
+def _are_codes(entries: list[Any]) -> bool:
+    """Whether they are text that recurs, as after ``block.astype(str)``, which means a factor."""
+    return all(isinstance(x, str) for x in entries) and 2 * len(set(entries)) <= len(entries)
 
 
 # Factors: which entries are one level, and the order of the levels
@@ -200,7 +210,7 @@ def _read_factor(variables: Variables, name: str, categories: list[Any]) -> Any:
 
 
 def _is_level(text: str, options: Options) -> bool:
-    if text.lower() in _ALSO_LEVELS and text != "NaT":
+    if (text.lower() in _ALSO_LEVELS and text != "NaT") or text == "Na":  # Sodium.
         return not any(same(text, spelling) for spelling in options.missing)
     return not is_missing(_visible(text).strip(), options)
 
@@ -242,8 +252,8 @@ def _note_doubts(variables: Variables, name: str, counts: dict[str, int]) -> Non
 
 
 def _may_mean_missing(label: str, counts: dict[str, int]) -> bool:
-    """None is a usual treatment, if it has as many plots as one, and so is - beside +."""
-    if label == "None":
+    """None and Na are usual treatments, if they have as many plots as one, as is - beside +."""
+    if label in ("None", "Na"):
         return 2 * counts[label] < min((n for x, n in counts.items() if x != label), default=0)
     return label.lower() == "null" or label == "nd" or (label == "-" and "+" not in counts)
 

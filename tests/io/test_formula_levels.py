@@ -106,10 +106,28 @@ def test_levels_that_differ_on_purpose_pass(levels):
     assert len(data.covariates) == len(levels) - 1 and not data.reading.cautions
 
 
-@pytest.mark.parametrize("odd", ["NULL", "None", "-"])
+@pytest.mark.parametrize("odd", ["NULL", "None", "Na", "-"])
 def test_a_level_that_may_mean_missing(odd):
     (caution,) = read_regressors("y ~ trt", with_levels(*"abc", odd), None).reading.cautions
     assert f"missing={odd!r}" in caution
+
+
+def test_sodium_is_a_treatment(tmp_path):
+    path = saved(with_levels("K", "Na", "P"), tmp_path)
+    expected = {"intercept": 1.1787, "trt[T.Na]": 0.5921, "trt[T.P]": 1.1114}
+    assert regression("y ~ trt", path) == expected
+    assert not read_regressors("y ~ trt", path, None).reading.cautions
+    with pytest.raises(ValueError, match="column trt, is missing"):
+        read_regressors("y ~ trt", path, None, missing="Na")
+
+
+def test_codes_that_a_frame_holds_as_text_are_no_slope_in_silence():
+    codes = with_levels("1", "2", "3")
+    (caution,) = read_regressors("y ~ trt", codes, None).reading.cautions
+    assert "taken as a slope" in caution and "C(trt)" in caution
+    measured = TRIAL.assign(trt=TRIAL.w.astype(str))
+    for terms, table in [("C(trt)", codes), ("trt", with_levels(1, 2, 3)), ("trt", measured)]:
+        assert not read_regressors(f"y ~ {terms}", table, None).reading.cautions
 
 
 def test_two_forms_of_an_accent_are_one_level(tmp_path):
