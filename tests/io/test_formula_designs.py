@@ -22,6 +22,7 @@ def test_aliased_columns_are_left_for_the_fit_to_drop():
     table = TRIAL.assign(twice=2 * W + 1, one=7.1)
     found = read_regressors("y ~ w + twice + one", table, None).covariates
     assert list(found) == ["w", "twice", "one"]
+    np.testing.assert_allclose(list(found.values()), [AREA, 2 * AREA + 1, 0 * AREA + 7.1])
 
 
 @pytest.mark.parametrize("terms", ["0 + trt", "trt - 1", "-1 + trt", "trt + 0"])
@@ -54,6 +55,7 @@ def test_a_term_is_never_lost(terms, advice):
 def test_a_power_of_a_sum_gives_interactions():
     found = read_regressors("y ~ (w + site)^2", TRIAL, None).covariates
     assert list(found) == ["w", "site[T.west]", "w:site[T.west]"]
+    np.testing.assert_array_equal(found["w:site[T.west]"].ravel(), W * (TRIAL.site == "west"))
 
 
 @pytest.mark.parametrize(

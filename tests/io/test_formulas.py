@@ -175,9 +175,16 @@ def test_decimal_commas(tmp_path):
 )
 def test_a_hidden_cell_may_lack_a_covariate(source, terms, values):
     found = columns(f"y ~ {terms}", source(changed(11, y=np.nan, **values)))
-    assert len(found) == len(columns(f"y ~ {terms}", PLOTS))
+    whole = columns(f"y ~ {terms}", PLOTS)
+    assert list(found) == list(whole)
     for column in found.values():
         assert np.flatnonzero(~np.isfinite(column)).tolist() == [11] and np.isnan(column[11])
+    # The other cells keep their values, apart from poly's choice of a basis.
+    kept, expected = (np.delete(list(x.values()), 11, axis=1).T for x in (found, whole))
+    if "poly" in terms:
+        basis = np.c_[np.ones(len(kept)), kept]
+        kept = basis @ np.linalg.lstsq(basis, expected)[0]
+    np.testing.assert_allclose(kept, expected, atol=1e-9)
 
 
 BAD = [
