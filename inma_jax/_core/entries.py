@@ -2,14 +2,10 @@
 
 import contextlib
 import difflib
-import hashlib
-import json
 import sys
 import unicodedata
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterator
 from typing import Any
-
-import numpy as np
 
 
 @contextlib.contextmanager
@@ -19,15 +15,6 @@ def inside(place: str) -> Iterator[None]:
         yield
     except ValueError as error:
         raise ValueError(f"{place}: {error}") from None
-
-
-def plain(value: Any) -> Any:
-    """`value` with its tuples and arrays as lists, as it would come from a file."""
-    if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple | range):
-        return [plain(item) for item in value]
-    return np.asarray(value).tolist() if hasattr(value, "__array__") else value
 
 
 def as_table(value: Any, required: Collection[str], optional: Collection[str]) -> dict[str, Any]:
@@ -46,12 +33,6 @@ def as_table(value: Any, required: Collection[str], optional: Collection[str]) -
 def as_choice(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"unknown {name} {value!r}{_suggestion(str(value), choices)}")
-    return value
-
-
-def as_list(name: str, value: Any) -> list[Any]:
-    if not isinstance(value, list) or not value:
-        raise ValueError(f"{name} must be a list with at least one entry, but is {value!r}")
     return value
 
 
@@ -82,19 +63,6 @@ def character_name(character: str) -> str:
     """A name for a character that may be invisible, or look like another."""
     unnamed = {"\t": "tab", "\n": "line break"}.get(character, "control character")
     return f"U+{ord(character):04X} ({unicodedata.name(character, unnamed).lower()})"
-
-
-def refuse_repeats(name: str, values: Iterable[Any], advice: str = "") -> None:
-    seen = set()
-    for value in values:
-        if repr(value) in seen:
-            raise ValueError(f"{name} has {value!r} twice{advice}")
-        seen.add(repr(value))
-
-
-def fingerprint(content: Any) -> bytes:
-    """A digest that depends on the content alone, not on the order of its keys."""
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).digest()
 
 
 def _suggestion(word: str, known: Collection[str]) -> str:

@@ -1,6 +1,11 @@
-"""P-values for the hypothesis that the cells of a field are i.i.d."""
+"""P-values for the hypothesis that the cells of a field are i.i.d.
+
+`TESTS` names each statistic and says what `lag` means to it. All share the asymptotic and the
+permutation p-values here.
+"""
 
 import math
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,11 +17,14 @@ from inma_jax._core.checks import as_int, is_traced
 from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import any_sharding, standard_promotion
 from inma_jax._core.loops import fori_loop
-from inma_jax.data.grids import Grid
-from inma_jax.dependence.registry import Check, companions, named_check
-from inma_jax.dependence.sample import Sample, as_seed, prepare, read_fields, shuffle
-from inma_jax.dependence.scores import Score
-from inma_jax.sampling.engine.words import statistic_keys
+from inma_jax._numerics.philox import is_philox
+from inma_jax.data.grids import Grid, as_relative_grid, host_array, placed_like
+from inma_jax.dependence import correlation, ordinal
+from inma_jax.dependence.scores import Arrangement, Lags, Score, arrange, shuffle
+from inma_jax.model.lags import as_static_lags, half_plane
+from inma_jax.sampling.engine.words import seed_from, statistic_keys
+
+Shape = tuple[int, int]
 
 # Arrangements with the same statistic must count as ties, however their sums round.
 _TIE_SLACK = 2e-5
@@ -59,12 +67,33 @@ def dependence_test(
     >>> print(result.statistic, result.p_value)
     0.614 0.00034
     """
-    grid, ranks = read_fields(x)
-    check = named_check(statistic, lag, (ranks.shape[-2], ranks.shape[-1]))
-    checks = companions(check)
-    results = _test_fields(as_seed(key), grid, ranks, checks, as_permutations(permutations))
-    result = results[checks.index(check)]
+    grid, ranks = _read_fields(x)
+    test = named_test(statistic, lag, (ranks.shape[-2], ranks.shape[-1]))
+    tests = _companions(test)
+    results = _test_fields(as_seed(key), grid, ranks, tests, as_permutations(permutations))
+    result = results[tests.index(test)]
     return result if is_traced(result) else _without_underflow(result, statistic == "portmanteau")
+
+
+def _read_fields(x: Any) -> tuple[Grid, Array]:
+    """`x` up to a shift and a scale for each field, and values in exactly the order of `x`."""
+    grid = as_relative_grid(x)
+    if isinstance(x, Grid) or is_traced(x) or grid.values.dtype.kind != "f":
+        return grid, grid.values
+    host = host_array(x)
+    ranks = np.unique(host, return_inverse=True)[1].reshape(host.shape).astype(np.int32)
+    return grid, placed_like(x, ranks)
+
+
+def as_seed(key: Array) -> Array:
+    """A Philox key's own words, which cost nothing in `monte_carlo`, or else words from `key`."""
+    if is_philox(key) and key.ndim == 0:
+        return jax.random.key_data(key)
+    return seed_from(key)
+
+
+def as_permutations(permutations: Any) -> int | None:
+    return None if permutations is None else as_int("permutations", permutations, 1)
 
 
 def _without_underflow(result: DependenceResult, is_chi_square: bool) -> DependenceResult:
@@ -84,10 +113,6 @@ def _without_underflow(result: DependenceResult, is_chi_square: bool) -> Depende
     return result._replace(p_value=np.where(tiny, exact, p_value)[()])  # type: ignore[arg-type]
 
 
-def as_permutations(permutations: Any) -> int | None:
-    return None if permutations is None else as_int("permutations", permutations, 1)
-
-
 def rejects(p_value: Any, level: Any, permutations: int | None) -> Array:
     """Whether `p_value` is at most `level`; with permutations, as counts of arrangements."""
     p_value, level = jnp.asarray(p_value, float), jnp.asarray(level, float)
@@ -99,13 +124,103 @@ def rejects(p_value: Any, level: Any, permutations: int | None) -> Array:
     return jnp.round(p_value * total) <= allowed
 
 
+# The named tests, and the lags that suit them.
+
+
+class NamedTest(NamedTuple):
+    """A named test at lags that fit the grid. It is hashable, to be a static argument."""
+
+    score: Callable[[Arrangement, Lags], Score]
+    lags: Lags
+
+
+def named_test(statistic: Any, lag: Any, shape: Shape) -> NamedTest:
+    if not isinstance(statistic, str) or statistic not in TESTS:
+        raise ValueError(f"statistic must be one of {', '.join(TESTS)}, but is {statistic!r}")
+    score, expand = TESTS[statistic]
+    lags = [(k, l) for k, l in expand(as_static_lags(lag, "lag"), shape).tolist()]
+    grid = f"{shape[0]}×{shape[1]} grid"
+    if not lags or (0, 0) in lags:
+        raise ValueError(f"lag must join different cells of the {grid}, but is {lag!r}")
+    for k, l in lags:
+        if abs(k) >= shape[0] or abs(l) >= shape[1]:
+            hint = "; a single row needs a lag such as (0, 1)" if shape[0] == 1 else ""
+            raise ValueError(f"lag {(k, l)} leaves no pair of cells in a {grid}{hint}")
+    # A lag and its negative have the same pairs, which must not count twice.
+    return NamedTest(score, tuple(sorted({max((k, l), (-k, -l)) for k, l in lags})))
+
+
+def unsuited(names: Iterable[str], lag: tuple[int, ...], shape: tuple[int, ...]) -> dict[str, str]:
+    """The tests that cannot use this lag on this grid, and why."""
+    reasons = {}
+    for name in names:
+        try:
+            named_test(name, lag, (shape[0], shape[1]))
+        except ValueError as error:
+            reasons[name] = str(error)
+    return reasons
+
+
+def nearest_lag(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """(1, 1), or one step along a single row or column."""
+    return tuple(int(length > 1) for length in shape)
+
+
+def _companions(test: NamedTest) -> tuple[NamedTest, ...]:
+    """`test` with the tests that come free with it, so that asking for those compiles nothing."""
+    family = ordinal.CONTRASTS if test.score in ordinal.CONTRASTS else (test.score,)
+    return tuple(NamedTest(score, test.lags) for score in family)
+
+
+def _one_lag(lag: np.ndarray, shape: Shape) -> np.ndarray:
+    if lag.shape != (2,):
+        raise ValueError(f"lag must be one pair (k, l) for this test, but has shape {lag.shape}")
+    return lag[None]
+
+
+def _block(lag: np.ndarray, shape: Shape) -> np.ndarray:
+    lags = _one_lag(lag, shape)
+    if not lag.all() or min(shape) < 2:
+        raise ValueError(
+            "an ordinal test needs blocks of two rows and two columns, but lag is "
+            f"{tuple(lag.tolist())} and the grid is {shape[0]}×{shape[1]}"
+        )
+    return lags
+
+
+def _all_within(lag: np.ndarray, shape: Shape) -> np.ndarray:
+    if lag.ndim > 1:
+        return lag.reshape(-1, 2)
+    return half_plane(*np.minimum(np.abs(lag), np.subtract(shape, 1)))
+
+
+def _rook(lag: np.ndarray, shape: Shape) -> np.ndarray:
+    if lag.ndim > 1:
+        return lag.reshape(-1, 2)
+    return np.diag(lag)[(lag != 0) & (np.array(shape) > 1)]
+
+
+TESTS: dict[str, tuple[Callable[[Arrangement, Lags], Score], Callable[..., np.ndarray]]] = {
+    "acf": (correlation.acf_score, _one_lag),
+    "portmanteau": (correlation.portmanteau_score, _all_within),
+    "moran": (correlation.moran_score, _rook),
+    "tau_hat": (ordinal.TAU_HAT, _block),
+    "kappa_hat": (ordinal.KAPPA_HAT, _block),
+    "tau_tilde": (ordinal.TAU_TILDE, _block),
+    "kappa_tilde": (ordinal.KAPPA_TILDE, _block),
+}
+
+
+# From fields to p-values.
+
+
 @jit(static_argnums=(3, 4))
 @any_sharding
 def _test_fields(
-    seed: Array, grid: Grid, ranks: Array, checks: tuple[Check, ...], permutations: int | None
+    seed: Array, grid: Grid, ranks: Array, tests: tuple[NamedTest, ...], permutations: int | None
 ) -> list[DependenceResult]:
     def one(seed: Array, grid: Grid, ranks: Array) -> list[DependenceResult]:
-        return run_checks(seed, grid, ranks, checks, permutations)
+        return run_tests(seed, grid, ranks, tests, permutations)
 
     *batch, rows, columns = ranks.shape
     if not batch:
@@ -116,30 +231,34 @@ def _test_fields(
     return jax.tree.map(lambda part: part.reshape(batch), jax.vmap(one)(seeds, *flat))
 
 
-def run_checks(
-    seed: Array, grid: Grid, ranks: Array, checks: tuple[Check, ...], permutations: int | None
+def run_tests(
+    seed: Array, grid: Grid, ranks: Array, tests: tuple[NamedTest, ...], permutations: int | None
 ) -> list[DependenceResult]:
     """Several tests of one field, which share its tie-breaking and its permutations."""
-    sample = prepare(seed, grid, ranks)
-    scores = [check.score(sample, check.lags) for check in checks]
+    field = arrange(seed, grid, ranks)
+    scores = [test.score(field, test.lags) for test in tests]
     if permutations is not None:
-        p_values = _permutation_p_values(seed, sample, checks, scores, permutations)
+        p_values = _permutation_p_values(seed, field, tests, scores, permutations)
         scores = [score._replace(p_value=p) for score, p in zip(scores, p_values, strict=True)]
-    return [_conclude(score, sample) for score in scores]
+    return [_conclude(score, field) for score in scores]
 
 
 def _permutation_p_values(
-    seed: Array, sample: Sample, checks: tuple[Check, ...], scores: list[Score], permutations: int
+    seed: Array,
+    field: Arrangement,
+    tests: tuple[NamedTest, ...],
+    scores: list[Score],
+    permutations: int,
 ) -> Array:
     observed = jnp.stack([score.distance for score in scores])
     threshold = observed - _TIE_SLACK * (1 + observed)
 
     def count(index: Array, extreme: Array) -> Array:
-        shuffled = shuffle(seed, index, sample)
-        distances = jnp.stack([check.score(shuffled, check.lags).distance for check in checks])
+        shuffled = shuffle(seed, index, field)
+        distances = jnp.stack([test.score(shuffled, test.lags).distance for test in tests])
         return extreme + (distances >= threshold)
 
-    extreme = fori_loop(0, permutations, count, jnp.ones(len(checks), jnp.int32))
+    extreme = fori_loop(0, permutations, count, jnp.ones(len(tests), jnp.int32))
     return _share(extreme, permutations + 1)
 
 
@@ -150,9 +269,9 @@ def _share(count: Array, total: int) -> Array:
     return jnp.asarray(np.arange(total + 1) / total, float)[count]
 
 
-def _conclude(score: Score, sample: Sample) -> DependenceResult:
-    tested = score.informative & (sample.squares > 0) & jnp.isfinite(sample.squares)
-    otherwise = jnp.where(jnp.isfinite(sample.squares), 1, jnp.nan)
+def _conclude(score: Score, field: Arrangement) -> DependenceResult:
+    tested = score.informative & (field.squares > 0) & jnp.isfinite(field.squares)
+    otherwise = jnp.where(jnp.isfinite(field.squares), 1, jnp.nan)
     return DependenceResult(
         statistic=jnp.where(tested, score.statistic, jnp.nan),
         p_value=jnp.where(tested, score.p_value, otherwise),

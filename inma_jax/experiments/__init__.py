@@ -1,6 +1,10 @@
-"""Power studies and scripted sweeps."""
+"""The power of tests, and scripted studies of tests and estimators.
+
+`study_file` turns a study into `jobs`. The `runner` carries them out, keeps their work in a
+`record` from which it can resume, and writes the `results`.
+"""
 
 from inma_jax.experiments.rejection_rates import PowerResult, power
-from inma_jax.experiments.study.runner import StudyResult, run_study
+from inma_jax.experiments.runner import StudyResult, run_study
 
 __all__ = ["PowerResult", "StudyResult", "power", "run_study"]

@@ -9,14 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from inma_jax._core.caution import warn
 from inma_jax._core.checks import Requirement, as_floats, enforce, is_traced, on_host
 from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import standard_promotion
+from inma_jax._core.display import warn
 from inma_jax.data.grids import Grid
-from inma_jax.dependence.registry import Check, named_check
-from inma_jax.dependence.sample import as_seed
-from inma_jax.dependence.significance import as_permutations, rejects, run_checks
+from inma_jax.dependence.significance import (
+    NamedTest,
+    as_permutations,
+    as_seed,
+    named_test,
+    rejects,
+    run_tests,
+)
 from inma_jax.model.fields import Model
 from inma_jax.sampling.simulation import as_replicates, shape_for
 from inma_jax.sampling.streaming import hashable, monte_carlo
@@ -73,7 +78,9 @@ def power(
     shape, replicates, level = shape_for(model, shape), as_replicates(replicates), as_level(level)
     tests = tuple(_as_test(test, lag, shape) for test in given)
     p_values = PValues(tests, as_permutations(permutations), several)
-    shuffles = tuple(p_values.permutations if isinstance(test, Check) else None for test in tests)
+    shuffles = tuple(
+        p_values.permutations if isinstance(test, NamedTest) else None for test in tests
+    )
 
     rejections, undefined, drawn = 0, 0, True
     for first in range(0, replicates, _MOST_HELD_REPLICATES):
@@ -81,7 +88,8 @@ def power(
         p, valid = monte_carlo(
             key, model, shape, p_values, count, first=first, progress=progress, burn_in=burn_in
         )
-        _check_p_values(p)
+        host, allowed = on_host(p), "in [0, 1] (return a p-value, not a test statistic)"
+        enforce([Requirement("the result of statistic", host, ~_impossible(host), allowed)])
         rejected, missing, all_valid = _count(p, valid, level, shuffles)
         rejections, undefined, drawn = rejections + rejected, undefined + missing, drawn & all_valid
     result = _summarise(rejections, undefined, drawn, level, float(replicates))
@@ -102,16 +110,16 @@ def as_level(level: Any) -> Any:
 class PValues:
     """A statistic for `monte_carlo`: the tests' p-values, and whether the field could be drawn."""
 
-    tests: tuple[Check | Test, ...]
+    tests: tuple[NamedTest | Test, ...]
     permutations: int | None
     several: bool = True
 
     def __call__(self, key: Array, field: Array) -> tuple[Array, Array]:
-        checks = tuple(test for test in self.tests if isinstance(test, Check))
+        named = tuple(test for test in self.tests if isinstance(test, NamedTest))
         grid = Grid(field, None)
-        results = run_checks(as_seed(key), grid, field, checks, self.permutations) if checks else []
-        named = dict(zip(checks, results, strict=True))
-        outcomes = [named[t] if isinstance(t, Check) else t(key, field) for t in self.tests]
+        results = run_tests(as_seed(key), grid, field, named, self.permutations) if named else []
+        found = dict(zip(named, results, strict=True))
+        outcomes = [found[t] if isinstance(t, NamedTest) else t(key, field) for t in self.tests]
         p_values = [_as_p_value(outcome) for outcome in outcomes]
         if self.several and any(p.ndim for p in p_values):
             raise ValueError("each function in a sequence of tests must return one p-value")
@@ -119,9 +127,9 @@ class PValues:
         return jnp.stack(p_values) if self.several else p_values[0], field[0, 0] >= 0
 
 
-def _as_test(test: Any, lag: Any, shape: tuple[int, int]) -> Check | Test:
+def _as_test(test: Any, lag: Any, shape: tuple[int, int]) -> NamedTest | Test:
     if not callable(test):
-        return named_check(test, lag, shape)
+        return named_test(test, lag, shape)
     return hashable(test)
 
 
@@ -134,11 +142,6 @@ def _as_p_value(outcome: Any) -> Array:
         )
     p_value = jnp.asarray(outcome)
     return (~p_value if p_value.dtype == bool else p_value).astype(float)
-
-
-def _check_p_values(p: Array) -> None:
-    host, allowed = on_host(p), "in [0, 1] (return a p-value, not a test statistic)"
-    enforce([Requirement("the result of statistic", host, ~_impossible(host), allowed)])
 
 
 def _impossible(p: Any) -> Any:

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import inma_jax as inma
-from inma_jax.sampling.engine.philox import philox
+from inma_jax._numerics.philox import philox
 
 KEY = jax.random.key(0)
 CONTRASTS = {

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import inma_jax as inma
-from inma_jax.experiments.study import curves, error_sums
-from inma_jax.experiments.study.definition import read_study
+from inma_jax.experiments import jobs, results
+from inma_jax.experiments.study_file import read_study
 
 BETA = [[1, 0.5], [0.2, 0.3]]
 STUDY = {
@@ -36,7 +36,7 @@ def test_errors_and_failures_match_direct_fits(tmp_path):
         assert row["rmse"] == pytest.approx(np.sqrt(np.mean(errors**2)), abs=1e-4)
     assert 0 < row["bad_data"] < 200
     assert [result.rows[-1][name] for name in ("bad_data", "used", "rmse")] == [200, 0, None]
-    ax = curves.error_curves(result, where={"parameter": "beta[1,0]"}, measure="bias")
+    ax = results.error_curves(result, where={"parameter": "beta[1,0]"}, measure="bias")
     assert "100% of fits failed" in ax.texts[0].get_text()
     assert ax.containers[0].lines[0].get_ydata()[1] == row["bias"]
 
@@ -63,11 +63,11 @@ def test_an_inar_truth_is_compared_by_its_moments():
 
 def test_summary_matches_numpy():
     errors = np.random.default_rng(0).normal(0.3, 2, 500)
-    figures = error_sums.summary(error_sums.sums(np.append(errors, np.nan)))
+    figures = jobs._error_summary(jobs._error_sums(np.append(errors, np.nan)))
     rmse, sd = np.sqrt(np.mean(errors**2)), errors.std(ddof=1)
     rmse_se = np.std(errors**2, ddof=1) / np.sqrt(500) / (2 * rmse)
     expected = [500, errors.mean(), sd / np.sqrt(500), sd, rmse, rmse_se]
-    assert [figures[name] for name in error_sums.COLUMNS] == pytest.approx(expected, rel=1e-12)
+    assert [figures[name] for name in jobs._ERROR_COLUMNS] == pytest.approx(expected, rel=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -87,4 +87,4 @@ def test_a_fault_is_named_before_any_work(tmp_path, entry, message):
 
 def test_the_example_estimator_study_is_valid():
     study = read_study(Path(__file__).parents[2] / "examples" / "estimator_study.toml")
-    assert study.kind.name == "estimation"
+    assert study.job_type.kind == "estimation"

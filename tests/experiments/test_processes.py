@@ -11,7 +11,7 @@ import sys
 import pytest
 
 import inma_jax as inma
-from inma_jax.experiments.study import runner
+from inma_jax.experiments import runner
 
 STUDY = {
     "seed": 3,
@@ -25,13 +25,13 @@ STUDY = {
 # Stops for good inside its third save, with the new tally written but not yet committed.
 STALLING = """
 import json, sys, time
-from inma_jax.experiments.study import ledger
-from inma_jax.experiments.study import runner
+from inma_jax.experiments import record
+from inma_jax.experiments import runner
 
-runner._block_size = lambda job, replicates: 400
-connect, commits = ledger.sqlite3.connect, []
+runner._chunk_size = lambda job, replicates: 400
+connect, commits = record.sqlite3.connect, []
 
-class Stalling(ledger.sqlite3.Connection):
+class Stalling(record.sqlite3.Connection):
     def __exit__(self, *error):
         commits.append(1)
         if len(commits) == 4:
@@ -39,7 +39,7 @@ class Stalling(ledger.sqlite3.Connection):
             time.sleep(600)
         return super().__exit__(*error)
 
-ledger.sqlite3.connect = lambda *args, **options: connect(*args, **options, factory=Stalling)
+record.sqlite3.connect = lambda *args, **options: connect(*args, **options, factory=Stalling)
 runner.run_study(json.loads(sys.argv[1]), sys.argv[2])
 """
 
@@ -81,7 +81,7 @@ def test_a_killed_study_resumes_inside_a_setting(tmp_path, monkeypatch):
     assert not (tmp_path / "killed" / "results.csv").exists()
     (tmp_path / "killed" / ".results.csv.0123abcd.part").write_text("half a table")
 
-    monkeypatch.setattr(runner, "_block_size", lambda job, replicates: 400)
+    monkeypatch.setattr(runner, "_chunk_size", lambda job, replicates: 400)
     whole = inma.run_study(STUDY, tmp_path / "whole", picture=False)
     resumed = inma.run_study(STUDY, tmp_path / "killed", picture=False)
     assert resumed.computed == whole.computed - 800

@@ -12,9 +12,9 @@ import numpy as np
 import pytest
 
 import inma_jax as inma
-from inma_jax.experiments.study import curves, table
-from inma_jax.experiments.study.definition import read_study
-from inma_jax.experiments.study.ledger import Ledger
+from inma_jax.experiments import results
+from inma_jax.experiments.record import Database
+from inma_jax.experiments.study_file import read_study
 
 LAW = {"law": "poisson", "mean": 2}
 MODEL = {"label": "row", "beta": [[1, "b"]], "innovations": LAW}
@@ -68,12 +68,12 @@ def test_a_file_gives_a_table_its_metadata_and_a_picture(tmp_path):
     assert metadata["device"] == jax.devices()[0].device_kind
 
     for source in (result, result.rows, frame, result.paths["table"]):
-        line = curves.power_curves(source).containers[0].lines[0]
+        line = results.power_curves(source).containers[0].lines[0]
         assert line.get_xydata().tolist() == frame[["b", "power"]].values.tolist()
     with pytest.raises(ValueError, match="column 'rmse'"):
-        curves.error_curves(result)
+        results.error_curves(result)
     with pytest.raises(ValueError, match="none has b = 3"):
-        curves.power_curves(result, where={"b": 3})
+        results.power_curves(result, where={"b": 3})
 
 
 def test_rows_are_what_power_gives():
@@ -150,7 +150,7 @@ def test_another_database_is_left_alone(tmp_path):
 
 
 def test_two_runs_cannot_share_an_output(tmp_path):
-    held = contextlib.closing(Ledger(tmp_path / "results.progress"))
+    held = contextlib.closing(Database(tmp_path / "results.progress"))
     with held, pytest.raises(ValueError, match="another run is using"):
         run(tmp_path)
     assert run(tmp_path).computed == 800
@@ -183,8 +183,8 @@ def test_labels_stay_text(tmp_path):
     with result.paths["table"].open(encoding="utf-8") as file:
         cells = [row["model"] for row in csv.DictReader(file)]
     assert cells == [f"'{label}" for label in risky] + safe
-    assert table.read_table(result.paths["table"]) == result.rows
-    ax = curves.power_curves(result.rows[-3:])
+    assert results._read_table(result.paths["table"]) == result.rows
+    ax = results.power_curves(result.rows[-3:])
     ax.figure.savefig(tmp_path / "labels.png")
     assert [text.get_text() for text in ax.get_legend().texts] == [f"moran, {s}" for s in safe[-3:]]
 
@@ -238,4 +238,4 @@ def test_any_part_of_a_model_can_be_swept():
 
 def test_the_example_power_study_is_valid():
     study = read_study(Path(__file__).parents[2] / "examples" / "power_study.toml")
-    assert study.kind.name == "power"
+    assert study.job_type.kind == "power"

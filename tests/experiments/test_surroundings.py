@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import inma_jax as inma
-from inma_jax.experiments.study.definition import read_study
-from inma_jax.experiments.study.ledger import Ledger
+from inma_jax.experiments.record import Database
+from inma_jax.experiments.study_file import read_study
 
 TOML = """# Größe: 8 × 11
 title = "Blé"
@@ -96,7 +96,7 @@ def test_a_mount_without_locks_works_with_a_warning(tmp_path, monkeypatch, code)
     folder.mkdir()
     (folder / "s.toml").write_text(TOML, "utf-8")
     # While this is held, any lock that SQLite asks for fails, as it does on such a mount.
-    with contextlib.closing(Ledger(folder / "s.progress")):
+    with contextlib.closing(Database(folder / "s.progress")):
         monkeypatch.setattr(pytest.importorskip("fcntl"), "lockf", refuse)
         for left in (400, 0):
             with pytest.warns(UserWarning, match="no file locks.*one at a time"):

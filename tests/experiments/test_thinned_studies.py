@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import inma_jax as inma
-from inma_jax.experiments.study import table
-from inma_jax.experiments.study.definition import read_study
+from inma_jax.experiments import results
+from inma_jax.experiments.study_file import read_study
 
 LAW = {"law": "poisson", "mean": 6}
 KEEP = np.outer(np.linspace(0.6, 1, 8), np.linspace(0.1, 1, 11))
@@ -130,9 +130,11 @@ def test_a_smooth_window_is_compared_by_its_height_and_scales():
 
 def test_a_large_keep_leaves_the_table_readable(tmp_path):
     keeps = np.random.default_rng(0).random((2, 100, 100)).tolist()
-    rows = [{"definition": table.as_cell({"beta": [[1.0]], "keep": keep})} for keep in keeps]
-    (tmp_path / "t.csv").write_bytes(table.table_bytes(["definition"], rows))
-    first, second = (json.loads(row["definition"]) for row in table.read_table(tmp_path / "t.csv"))
+    rows = [{"definition": results.as_cell({"beta": [[1.0]], "keep": keep})} for keep in keeps]
+    (tmp_path / "t.csv").write_bytes(results.table_bytes(["definition"], rows))
+    first, second = (
+        json.loads(row["definition"]) for row in results._read_table(tmp_path / "t.csv")
+    )
     assert first["beta"] == [[1]]
     assert first["keep"]["sha256"] != second["keep"]["sha256"]
 

@@ -1,1 +1,1 @@
-"""Scripted sweeps that can be stopped and resumed."""
+# moved
