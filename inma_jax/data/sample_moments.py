@@ -134,16 +134,6 @@ def frequencies(grid: Grid, max_count: int) -> Array:
     return jnp.bincount(counts, seen, length=max_count + 1)
 
 
-def paired(x: Any, lag: Any) -> tuple[Any, Any]:
-    """``x[s,t]`` and ``x[s-k,t-l]`` over all pairs inside the grid, for one concrete lag."""
-
-    def part(shift: int, length: int) -> slice:
-        return slice(max(shift, 0), max(length + min(shift, 0), 0))
-
-    (k, l), (rows, columns) = map(int, lag), x.shape[-2:]
-    return x[..., part(k, rows), part(l, columns)], x[..., part(-k, rows), part(-l, columns)]
-
-
 def _quotient(numerator: Array, denominator: Array) -> Array:
     """NaN where the denominator is 0, but with no NaN in a gradient that a batch may share."""
     zero = denominator == 0
@@ -192,3 +182,6 @@ def _in_one_pass(arrays: list[Array]) -> Array:
 @_in_one_pass.defjvp
 def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return _in_one_pass(*primals), jnp.stack([jnp.sum(x) for x in tangents[0]])
+
+
+from inma_jax.model.lags import paired as paired  # moved

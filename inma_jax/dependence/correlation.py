@@ -5,8 +5,9 @@ import numpy as np
 from jax import Array
 
 from inma_jax._core.compilation import own_kernel
-from inma_jax.data.sample_moments import lagged_products, paired
+from inma_jax.data.sample_moments import lagged_products
 from inma_jax.dependence.scores import Arrangement, Lags, Score, chi_square_score, normal_score
+from inma_jax.model.lags import paired
 
 # Moran's variance is a difference of terms near 1/pairs. Below this share of them it is rounding
 # error, and means that one cell holds all the variation.

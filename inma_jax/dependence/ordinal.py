@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from inma_jax._core.compilation import own_kernel
-from inma_jax.data.sample_moments import paired
 from inma_jax.dependence.scores import Arrangement, Lags, Score, normal_score
+from inma_jax.model.lags import paired
 
 
 class _TypeShares(NamedTuple):

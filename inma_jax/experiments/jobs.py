@@ -28,8 +28,9 @@ from inma_jax.fitting.estimators import METHODS
 from inma_jax.fitting.estimators.likelihood.estimator import LARGEST_COUNT
 from inma_jax.fitting.grid_fits import fit
 from inma_jax.fitting.status import Status
+from inma_jax.model.base import Model
 from inma_jax.model.couplings import BUILT_IN_COUPLINGS
-from inma_jax.model.fields import INMA, Model, stationary_part
+from inma_jax.model.inma import INMA
 from inma_jax.model.innovations.registry import BUILT_IN_LAWS
 from inma_jax.model.windows import BUILT_IN_WINDOWS, SmoothWindow
 from inma_jax.sampling.streaming import monte_carlo
@@ -60,7 +61,7 @@ class Setting(NamedTuple):
     @property
     def truth(self) -> Model:
         """The stationary model, with which estimates are compared."""
-        return stationary_part(self.model)
+        return self.model.field
 
     def key(self, seed: int) -> Array:
         """A key from the seed and this setting's content, whatever else the study holds."""
@@ -256,7 +257,7 @@ class _FitStatistic:
             trend=self.trend,
             key=key,
         )
-        return stationary_part(result.model), result.window if self.window else {}, result.status
+        return result.model.field, result.window if self.window else {}, result.status
 
     def options(self) -> dict[str, Any]:
         """Stored work is named by these, so an option that 0.1.0 lacked is left out if unset."""

@@ -22,7 +22,7 @@ from inma_jax.dependence.significance import (
     rejects,
     run_tests,
 )
-from inma_jax.model.fields import Model
+from inma_jax.model.base import Model
 from inma_jax.sampling.simulation import as_replicates, shape_for
 from inma_jax.sampling.streaming import hashable, monte_carlo
 

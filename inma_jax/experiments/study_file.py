@@ -21,8 +21,9 @@ from inma_jax._core import entries
 from inma_jax._core.checks import as_int
 from inma_jax.experiments.jobs import EstimationJob, Job, PowerJob, Setting
 from inma_jax.experiments.rejection_rates import as_level
-from inma_jax.model.description import ALPHAS, read_model
-from inma_jax.model.fields import Model, Thinned
+from inma_jax.model.base import Model
+from inma_jax.model.fields import read_model
+from inma_jax.model.inar import ALPHAS
 from inma_jax.sampling.engine.recipes import prepare
 from inma_jax.sampling.simulation import as_replicates, as_shape, require_room
 
@@ -153,9 +154,9 @@ def _read_settings(
         with entries.inside(f"{label!r} at {at}" if point else repr(label)):
             model, spelling = _read_model(_substitute(template, point))
             recipe = prepare(model, spelling.get("burn_in"))
-            if not shapes and not isinstance(model, Thinned):
+            if not shapes and model.is_stationary:
                 raise ValueError("it has no keep to give its grid, so the study needs shapes")
-            for shape in [model.shape] if isinstance(model, Thinned) else shapes:
+            for shape in [model.shape] if model.shape else shapes:
                 require_room(recipe, 1, shape, "A study holds whole fields, so use smaller shapes")
                 settings.append(Setting(label, point, spelling, model, shape))
     if unused := own.keys() - sweep.keys():
@@ -252,8 +253,9 @@ def _explain(complaint: str, text: str) -> str:
         if _UNDECODED.search(line.partition("#")[0]):
             return _not_unicode(f"line {place[1]}")
         if not found.isascii():
+            name = entries.character_name(found)
             return (
-                f"line {place[1]} has {entries.character_name(found)} outside plain quotes, at column "
+                f"line {place[1]} has {name} outside plain quotes, at column "
                 f"{place[2]}; retype it as a plain space, quote or sign"
             )
     return complaint
