@@ -2,7 +2,7 @@
 
 from inma_jax.fitting.approximation import approximate
 from inma_jax.fitting.effects import EffectTable
-from inma_jax.fitting.grid_fits import fit, objective
+from inma_jax.fitting.estimation import fit, objective
 from inma_jax.fitting.results import Fit
 from inma_jax.fitting.selection.choice import select
 from inma_jax.fitting.selection.ranking import Selection

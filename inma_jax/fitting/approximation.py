@@ -10,23 +10,17 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from inma_jax._core.batches import over_axes
-from inma_jax._core.checks import (
-    Requirement,
-    as_floats,
-    as_pair,
-    enforce,
-    on_host,
-    positive,
-)
+from inma_jax._core.checks import Requirement, as_floats, as_pair, enforce, on_host, positive
 from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import any_sharding, standard_promotion, vary_alike
-from inma_jax.fitting.estimation import Problem
 from inma_jax.fitting.estimators.yule_walker import YuleWalker
+from inma_jax.fitting.explanations import warn_if_doubtful
 from inma_jax.fitting.family.family import make_family
-from inma_jax.fitting.family.free_window import FreeWindow, coefficient_name
-from inma_jax.fitting.optimise.controls import as_controls
-from inma_jax.fitting.results import Fit, warn_if_doubtful
+from inma_jax.fitting.family.window import FreeWindow, coefficient_name
+from inma_jax.fitting.problem import Problem
+from inma_jax.fitting.results import Fit
 from inma_jax.fitting.sample import Moments, Sample, as_lag_tuples
+from inma_jax.fitting.solver import as_controls
 from inma_jax.model.couplings import Coupling, Independence
 from inma_jax.model.fields import Model, Thinned, as_origin
 from inma_jax.model.innovations.base import Innovations

@@ -15,6 +15,19 @@ _THINNED_CLASSES, _ADDED_CLASSES = 64, 8
 _LEAST_RANGE = 1e-6
 
 
+def counts_and_laws(model: INMA | Thinned, grid: Grid, max_count: int) -> tuple[Array, ...]:
+    """For each class: how many observed cells hold each count, its pmf, and its size."""
+    counts, seen = grid.values.astype(jnp.int32), grid.mask
+    if isinstance(model, Thinned):
+        classes, typical, cells = mean_classes(model, seen)
+        laws = _laws(typical, max_count)
+    else:
+        classes, laws = jnp.zeros_like(counts), inma_pmf(model, max_count)[None]
+        cells = seen.sum(dtype=float)[None]
+    tallies = jnp.zeros(laws.shape, jnp.int32).at[classes, counts].add(seen, mode="drop")
+    return tallies, laws, cells
+
+
 def mean_classes(model: Thinned, mask: Array) -> tuple[Array, Thinned, Array]:
     """Each cell's class, a model with one cell for each class, and the classes' sizes.
 
@@ -44,19 +57,6 @@ def mean_classes(model: Thinned, mask: Array) -> tuple[Array, Thinned, Array]:
 def mean_ratios(model: Thinned) -> Array:
     """Each cell's mean over the field's."""
     return model.keep + (0 if model.added is None else model.added.mean / inma_mean(model.field))
-
-
-def counts_and_laws(model: INMA | Thinned, grid: Grid, max_count: int) -> tuple[Array, ...]:
-    """For each class: how many observed cells hold each count, its pmf, and its size."""
-    counts, seen = grid.values.astype(jnp.int32), grid.mask
-    if isinstance(model, Thinned):
-        classes, typical, cells = mean_classes(model, seen)
-        laws = _laws(typical, max_count)
-    else:
-        classes, laws = jnp.zeros_like(counts), inma_pmf(model, max_count)[None]
-        cells = seen.sum(dtype=float)[None]
-    tallies = jnp.zeros(laws.shape, jnp.int32).at[classes, counts].add(seen, mode="drop")
-    return tallies, laws, cells
 
 
 def _laws(typical: Thinned, max_count: int) -> Array:

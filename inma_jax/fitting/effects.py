@@ -1,10 +1,16 @@
-"""The table of the effects on the mean."""
+"""The effects on the mean: their table, their standard errors, and checks on those errors.
+
+An effect's error is ``Σ w[a] (x[a] - λ[a])`` for a grid of weights w, so its variance is the
+sandwich of the fitted covariance. This runs on the host in float64, and compiles nothing for a
+grid's shape.
+"""
 
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,16 +20,22 @@ from inma_jax._core.checks import require_level
 from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import any_sharding, concretely, standard_promotion
 from inma_jax._core.text import p_value_text, printable
-from inma_jax.fitting.effect_errors import EffectErrors, effect_errors
+from inma_jax._numerics.fourier import quick_shape
 from inma_jax.fitting.family.mean import Regression
+from inma_jax.fitting.family.window import DecayingWindow
+from inma_jax.fitting.sample import has_usable_residual
 from inma_jax.fitting.status import succeeded
-from inma_jax.model.fields import INMA
+from inma_jax.model.fields import INMA, Thinned
+from inma_jax.model.innovations.negative_binomial import NegativeBinomial
+from inma_jax.model.lags import half_plane
 from inma_jax.theory.moments import inma_acvf_table
 
 if TYPE_CHECKING:
     from inma_jax.fitting.results import Fit
 
 _BY_EFFECT = ("estimate", "standard_error", "lower", "upper", "rate_ratio", "p_value", "df")
+_BANDWIDTHS = (2, 4, 8, 16, 32)
+_LEAST_SPECTRUM, _LEAST_EXCESS = 0.05, 0.2
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -50,7 +62,7 @@ class EffectTable:
     baselines: dict[str, str] = dataclasses.field(default_factory=dict)
     """For each factor of a formula, the level from which its effects are measured."""
     aliased: tuple[str, ...] = ()
-    """The columns of a formula that were dropped, since those before them explain them."""
+    """The columns of a formula that were dropped, since those before them _ending them."""
     warnings: tuple[str, ...] = ()
     """Why the intervals of a single fit may be too narrow."""
 
@@ -105,11 +117,6 @@ class EffectTable:
         return [f"{heading}: {printable(text)}" for heading, text in notes.items() if text]
 
 
-def errors_of(fit: Fit, is_law_named: bool) -> EffectErrors:
-    """Those of one concrete fit that worked."""
-    return effect_errors(*_on_host(fit), is_law_named)
-
-
 def effect_table(fit: Fit, error: Any, df: Any, dispersion: Any, level: float) -> EffectTable:
     """The table of one fit or of a batch."""
     from scipy import special
@@ -130,7 +137,7 @@ def effect_table(fit: Fit, error: Any, df: Any, dispersion: Any, level: float) -
     return EffectTable(**named, level=level, dispersion=_plain(dispersion))
 
 
-def table_of_batch(fit: Fit, is_law_named: bool, level: float) -> EffectTable:
+def table_of_batch(fit: Fit, level: float) -> EffectTable:
     """With NaN where a fit failed."""
     fit, acvf = _on_host(fit)
     error, df = np.full((2, *fit._effects.shape), np.nan)
@@ -138,8 +145,45 @@ def table_of_batch(fit: Fit, is_law_named: bool, level: float) -> EffectTable:
     leaves, structure = jax.tree.flatten((fit, acvf))
     for index in map(tuple, np.argwhere(succeeded(fit.status))):
         one, table = jax.tree.unflatten(structure, [leaf[index] for leaf in leaves])
-        error[index], df[index], dispersion[index], *_ = effect_errors(one, table, is_law_named)
+        error[index], df[index], dispersion[index], *_ = _effect_errors(one, table)
     return effect_table(fit, error, df, dispersion, level)
+
+
+def _plain(values: Any) -> Any:
+    return values if np.ndim(values) else float(values)
+
+
+def _figure(value: float) -> str:
+    return f"{value:z.4f}" if value == 0 or 1e-2 <= abs(value) < 1e6 else f"{value:.3g}"
+
+
+class _Excess(NamedTuple):
+    """How far the data's figure is above the model's."""
+
+    ratio: Any
+    score: Any
+    """In standard deviations under the model."""
+
+
+class EffectErrors(NamedTuple):
+    standard_error: np.ndarray
+    df: np.ndarray
+    """Infinite where the dispersion is not estimated."""
+    dispersion: float
+    """Pearson's, about the fitted means."""
+    variance_excess: _Excess
+    """Of the cells' variance."""
+    correlation_excess: _Excess
+    """Of each effect's variance, were it to use the residuals' own correlations."""
+    inflation: np.ndarray
+    """Each effect's variance over that for independent cells."""
+    peak_inflation: float
+    """The same for the mean of an endless grid."""
+
+
+def errors_of(fit: Fit) -> EffectErrors:
+    """Those of one concrete fit that worked."""
+    return _effect_errors(*_on_host(fit))
 
 
 @standard_promotion
@@ -157,9 +201,233 @@ def _acvf(field: INMA) -> jax.Array:
     return over_axes(inma_acvf_table, len(field.batch_shape))(field)
 
 
-def _plain(values: Any) -> Any:
-    return values if np.ndim(values) else float(values)
+def _effect_errors(fit: Fit, acvf: np.ndarray) -> EffectErrors:
+    """For one fit on the host. `acvf` is its field's table of autocovariances."""
+    cells = _Cells.of(fit, acvf)
+    columns, transform = _design(fit, cells.mean.shape)
+    flat = columns.reshape(len(columns), -1)
+    bread = np.linalg.inv((flat * (cells.mean * cells.seen.sum(axis=0)).ravel()) @ flat.T)
+    # With ``A = Zᵀ diag(λ) Z``, the fit takes ``tr(A⁻¹ Zᵀ C Z)`` from Pearson's sum of squares.
+    absorbed = sum(
+        cells.covariance(
+            z * np.sqrt(cells.mean), np.tensordot(row, columns, 1) * np.sqrt(cells.mean)
+        )
+        for z, row in zip(columns, bread, strict=True)
+    )
+    used = cells.used.sum()
+    left = max(used - absorbed, (used - len(columns)) / 4, 0.5)
+    dispersion = _squares(fit, cells, cells.mean) / left
+    variance = cells.variance if fit._is_law_named else dispersion * cells.mean
+    ratio = _squares(fit, cells, cells.variance) / left
+    figures = [
+        cells.figures(np.tensordot(row, columns, 1) * np.sqrt(variance))
+        for row in transform @ bread
+    ]
+    variances, inflation, shares, *excess = np.transpose(figures)
+    errors = np.sqrt(variances)
+    if fit._evidence is not None:
+        errors = fit._evidence.standard_error.effects * (1 if fit._is_law_named else ratio**0.5)
+    is_estimated = not fit._is_law_named or fit._problem.family.law.matches_variance
+    shares = shares / _heaviness(fit)
+    df = np.maximum(shares * (used - len(columns)), 1) if is_estimated else shares * np.inf
+    noise = np.sqrt((2 * np.mean(cells.spectrum**2) + np.mean(1 / cells.among_used())) / left)
+    # Wilson and Hilferty's cube root makes a variance close to normal.
+    score = 3 * (np.cbrt(ratio) - 1) / noise + noise / 3
+    checks = _Excess(ratio, score), _Excess(*excess), inflation, cells.spectrum[0, 0]
+    return EffectErrors(errors, df, dispersion, *checks)
 
 
-def _figure(value: float) -> str:
-    return f"{value:z.4f}" if value == 0 or 1e-2 <= abs(value) < 1e6 else f"{value:.3g}"
+def observed_cells(fit: Fit) -> np.ndarray:
+    assert fit._shape is not None
+    return np.broadcast_to(True if fit._observed is None else fit._observed, fit._shape)
+
+
+def _heaviness(fit: Fit) -> float:
+    """By how much negative binomial tails raise the variance of a variance, given the mean."""
+    if fit._problem.family.law.kind is not NegativeBinomial:
+        return 1.0
+    law, beta = fit._field.innovations, np.asarray(fit._field.beta, float)
+    return 1 + np.sum(beta**2) / beta.sum() ** 2 / float(law.size)  # type: ignore[attr-defined]
+
+
+def _design(fit: Fit, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    mean = fit._problem.family.mean
+    if not isinstance(mean, Regression):
+        return np.ones((1, *shape)), np.eye(1)
+    first = int(not mean.has_constant)
+    return np.asarray(mean.columns, float)[first:], np.asarray(mean.transform, float)[:, first:]
+
+
+def _squares(fit: Fit, cells: _Cells, variance: np.ndarray) -> float:
+    """The sum of the squared residuals, each over its `variance`."""
+    if fit._counts is None:
+        moments = jax.tree.map(float, fit._moments._replace(acf=None))
+        total = (moments.cells - 1) * moments.variance
+        return (total + moments.cells * (moments.mean - cells.mean.max()) ** 2) / variance.max()
+    return np.sum(_ratio((fit._counts - cells.mean) ** 2, variance), where=cells.used)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Cells:
+    """Two cells have the correlation ``loading[a] loading[b] ρ(a - b)``."""
+
+    fit: Fit
+    mean: np.ndarray
+    variance: np.ndarray
+    loading: np.ndarray
+    acf: np.ndarray
+    """ρ, laid out like `lag_grid`, with 0 in the middle."""
+    seen: np.ndarray
+    used: np.ndarray
+
+    @classmethod
+    def of(cls, fit: Fit, acvf: np.ndarray) -> _Cells:
+        assert fit._shape is not None
+        model, field, shape = fit.model, fit._field, fit._shape[1:]
+        level = float(field.innovations.mean) * float(field.beta.sum())
+        shared = float(acvf[field.order])
+        acf = np.asarray(acvf, float) / shared
+        acf[field.order] = 0
+        i, j = (max(q - n + 1, 0) for q, n in zip(field.order, shape, strict=True))
+        keep, added, added_variance = np.ones(shape), np.zeros(shape), np.zeros(shape)
+        if isinstance(model, Thinned) and model.added is not None:
+            keep, added, added_variance = (
+                np.asarray(x, float) for x in (model.keep, model.added.mean, model.added.variance)
+            )
+        mean, thinning = keep * level + added, keep * (1 - keep) * level
+        variance = diluted = keep**2 * shared + thinning + added_variance
+        if not fit._is_law_named and fit._problem.estimator.matches_acf:
+            # Its correlations are those of a field with the data's variance, whatever the law.
+            shared = float(fit._moments.variance)
+            diluted = keep**2 * shared + thinning + added * shared / level
+        seen = observed_cells(fit)
+        used = has_usable_residual(mean, seen)
+        return cls(
+            fit,
+            mean,
+            variance,
+            keep * np.sqrt(_ratio(shared, diluted)),
+            acf[i : len(acf) - i, j : acf.shape[1] - j],
+            seen,
+            used if used.sum() > len(fit._effects) else seen,
+        )
+
+    def among_used(self) -> np.ndarray:
+        return np.broadcast_to(self.mean, self.used.shape)[self.used].clip(1e-30)
+
+    def covariance(self, a: np.ndarray, b: np.ndarray) -> float:
+        """Of two weighted sums of the standardised observed cells."""
+        own = np.sum(a * b * self.seen)
+        if not self.acf.any():
+            return own
+        one, other = (self._transform(x * self.loading * self.seen) for x in (a, b))
+        return own + self._mean((one * other.conj()).real.sum(axis=0) * self._acf_spectrum)
+
+    def figures(self, weights: np.ndarray) -> tuple[float, ...]:
+        """Such a sum's variance and inflation, its share of the df, and its `_Excess`."""
+        variance = self.covariance(weights, weights)
+        power = np.sum(abs(self._transform(weights * self.seen)) ** 2, axis=0)
+        if not (modelled := self._mean(power * self.spectrum)) > 0:
+            return variance, 1.0, 1.0, 1.0, 0.0
+        share = self._share(power * self.spectrum / modelled)
+        return variance, variance / self._mean(power), share, *self._excess(power / modelled)
+
+    def _share(self, density: np.ndarray) -> float:
+        """Satterthwaite's approximation, with Whittle's information on the spectrum."""
+        slopes, inverse = self._log_spectrum_slopes
+        gradient = np.array([self._mean(density * slope) for slope in slopes])
+        return 1 / max(gradient @ inverse @ gradient, 1)
+
+    def _excess(self, power: np.ndarray) -> tuple[float, float]:
+        """At the bandwidth where a notable one is clearest. `power` has a variance of 1."""
+        if self.fit._counts is None:
+            return 1.0, 0.0
+        products, found = np.fft.irfft2(power, self._shape), [(0.0, 1.0)]
+        for kernel in self._kernels:
+            weights = kernel * products
+            gap = np.sum(weights * self._acf_gaps)
+            if gap > _LEAST_EXCESS:
+                spread = self._mean((np.fft.rfft2(weights).real * self.spectrum) ** 2)
+                found.append((gap / np.sqrt(2 * spread / self.used.sum()), 1 + gap))
+        score, ratio = max(found)
+        return ratio, score
+
+    @functools.cached_property
+    def spectrum(self) -> np.ndarray:
+        """That of the correlations of an average pair of cells."""
+        return np.maximum(1 + self._dilution * self._acf_spectrum, _LEAST_SPECTRUM)
+
+    @functools.cached_property
+    def _dilution(self) -> float:
+        return float(np.sum(self.loading**2 * self.used) / self.used.sum())
+
+    @functools.cached_property
+    def _acf_spectrum(self) -> np.ndarray:
+        return np.fft.rfft2(self._wrapped(self.acf)).real
+
+    @functools.cached_property
+    def _log_spectrum_slopes(self) -> tuple[list[np.ndarray], np.ndarray]:
+        """One for the variance and for each parameter of the window, and their inverse products."""
+        window, reach = self.fit._problem.family.window, np.array(self.acf.shape) // 2
+        k, l = np.indices(self.acf.shape) - reach[:, None, None]
+        if isinstance(window, DecayingWindow) or window.size < len(half_plane(*reach)) / 3:
+            tables = [self.acf, abs(k) * self.acf, abs(l) * self.acf][: window.size]
+        else:
+            lags = [lag for lag in half_plane(*reach) if self.acf[tuple(lag + reach)]]
+            tables = [((k == a) & (l == b)) + 1.0 * ((k == -a) & (l == -b)) for a, b in lags]
+        slopes = [np.ones_like(self.spectrum)]
+        slopes += [
+            np.fft.rfft2(self._wrapped(t / abs(t).max())).real / self.spectrum
+            for t in tables
+            if t.any()
+        ]
+        information = np.array([[self._mean(a * b) for a in slopes] for b in slopes])
+        return slopes, np.linalg.pinv(information, 1e-8, hermitian=True)
+
+    @functools.cached_property
+    def _acf_gaps(self) -> np.ndarray:
+        """The residuals' correlations less the model's, by wrapped lag."""
+        gaps = _ratio(self.fit._counts - self.mean, np.sqrt(self.variance)) * self.used
+        products, pairs, loadings = (
+            np.fft.irfft2(np.sum(abs(self._transform(x)) ** 2, axis=0), self._shape)
+            for x in (gaps, 1.0 * self.used, self.loading * self.used)
+        )
+        sample = _ratio(products * pairs[0, 0], products[0, 0])
+        differences = _ratio(sample - loadings * self._wrapped(self.acf), np.round(pairs))
+        differences[0, 0] = 0
+        return differences
+
+    @functools.cached_property
+    def _kernels(self) -> list[np.ndarray]:
+        """Bartlett's, by wrapped lag."""
+        reaches = {tuple(np.minimum(width, self._widest)) for width in _BANDWIDTHS}
+        return [
+            self._wrapped(np.outer(*(np.bartlett(2 * n + 3)[1:-1] for n in reach)))
+            for reach in sorted(reaches)
+        ]
+
+    @property
+    def _widest(self) -> np.ndarray:
+        return np.minimum(np.array(self.mean.shape) // 2, max(_BANDWIDTHS))
+
+    @functools.cached_property
+    def _shape(self) -> tuple[int, ...]:
+        reach = np.maximum(np.array(self.acf.shape) // 2, self._widest)
+        return quick_shape(self.mean.shape, tuple(reach))
+
+    def _transform(self, grids: np.ndarray) -> np.ndarray:
+        return np.fft.rfft2(grids, self._shape)
+
+    def _wrapped(self, table: np.ndarray) -> np.ndarray:
+        padded = np.pad(table, [(0, n - m) for n, m in zip(self._shape, table.shape, strict=True)])
+        return np.roll(padded, [-(n // 2) for n in table.shape], (0, 1))
+
+    def _mean(self, half: np.ndarray) -> float:
+        """Over all the frequencies, of which a real transform holds half."""
+        rows, columns = self._shape
+        alone = half[:, 0].sum() + half[:, -1].sum() * (columns % 2 == 0)
+        return float(2 * half.sum() - alone) / (rows * columns)
+
+
+def _ratio(a: Any, b: Any) -> np.ndarray:
+    return np.where(b > 0, a / np.where(b > 0, b, 1), 0)

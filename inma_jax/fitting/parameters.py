@@ -1,14 +1,19 @@
-"""A model's parameters by name, as estimates, errors or limits."""
+"""A model's parameters by name, with their errors and limits, and what a likelihood adds."""
 
+import statistics
 import types
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from inma_jax._core.checks import require_level
 from inma_jax._core.node import show
 from inma_jax.model.fields import INMA
+
+DECISIVE_LOG_RATIO = 2.0
 
 
 @jax.tree_util.register_pytree_node_class
@@ -45,3 +50,69 @@ def ceilings_of(model: INMA) -> Parameters:
     law = vars(parameters_of(model).innovations)
     tops = {name: jnp.full_like(x, 1 if name in shares else np.inf) for name, x in law.items()}
     return Parameters(beta=jnp.ones_like(model.beta), innovations=Parameters(**tops))
+
+
+class Errors(NamedTuple):
+    field: Parameters
+    effects: Array
+
+
+class LogRatio(NamedTuple):
+    """The log-likelihood of an estimate less that of another model."""
+
+    value: Array
+    monte_carlo_error: Array
+
+    @property
+    def is_won(self) -> Array:
+        return self.value > DECISIVE_LOG_RATIO + 3 * self.monte_carlo_error
+
+    @property
+    def is_behind(self) -> Array:
+        """Less sure than `is_lost`, and enough to change a choice that the user left open."""
+        return -self.value > DECISIVE_LOG_RATIO + self.monte_carlo_error
+
+    @property
+    def is_lost(self) -> Array:
+        return -self.value > DECISIVE_LOG_RATIO + 3 * self.monte_carlo_error
+
+
+class Evidence(NamedTuple):
+    standard_error: Errors
+    monte_carlo_error: Errors
+    over_half_turn: LogRatio
+    runner_up: INMA
+    """The next best peak of the likelihood among the windows that were searched."""
+    over_runner_up: LogRatio
+    """Infinite where there is none."""
+    sweeps: Array
+    """Of each chain, in all."""
+
+
+def normal_limits(
+    field: INMA, effects: Array, errors: Errors, level: float
+) -> tuple[Errors, Errors]:
+    """Estimates less and plus so many errors, within the parameters' ranges."""
+    require_level(level)
+    z = statistics.NormalDist().inv_cdf((1 + level) / 2)
+
+    def limit(z: float) -> Errors:
+        moved = jax.tree.map(
+            lambda x, error, top: jnp.clip(x + z * error, 0, top),
+            *(parameters_of(field), errors.field, ceilings_of(field)),
+        )
+        return Errors(moved, effects + z * errors.effects)
+
+    lower, upper = limit(-z), limit(z)
+    # Towards the Poisson limit, only the inverse of such a parameter is close to normal.
+    for name in field.innovations.unbounded_parameters:
+        for one, other in ((lower, upper), (upper, lower)):
+            inverse = getattr(other.field.innovations, f"inverse_{name}")
+            held = getattr(errors.field.innovations, name) == 0
+            opened = jnp.where(inverse == 0, np.inf, 1 / inverse)
+            setattr(
+                one.field.innovations,
+                name,
+                jnp.where(held, getattr(field.innovations, name), opened),
+            )
+    return lower, upper

@@ -15,36 +15,37 @@ from jax import Array
 from inma_jax._core.caution import warn
 from inma_jax._core.checks import is_traced
 from inma_jax._core.compilation import jit
-from inma_jax._core.contexts import concretely
 from inma_jax._core.node import show
-from inma_jax.fitting.advice import Remark, Tried, sentences
-from inma_jax.fitting.effect_errors import EffectErrors
-from inma_jax.fitting.effects import EffectTable, effect_table, errors_of, table_of_batch
-from inma_jax.fitting.estimators.base import Limits
-from inma_jax.fitting.evidence import Errors, Evidence, LogRatio, normal_limits
-from inma_jax.fitting.explanations import conventions, doubts, explain, reach_remarks
-from inma_jax.fitting.family.free_window import named_coefficients
-from inma_jax.fitting.likelihood_remarks import half_turn_remarks, likelier_origin, runner_up
-from inma_jax.fitting.mean_remarks import (
-    bounds_variance,
-    compared_effects,
-    extrapolation_remarks,
-    is_overdispersed,
-    narrow_remarks,
-    trend_remarks,
+from inma_jax.fitting.advice import Tried, sentences
+from inma_jax.fitting.effects import (
+    EffectErrors,
+    EffectTable,
+    effect_table,
+    errors_of,
+    table_of_batch,
 )
-from inma_jax.fitting.parameters import Parameters
-from inma_jax.fitting.rivals import Rivals, find_rivals
+from inma_jax.fitting.explanations import (
+    cautions_about,
+    doubts_about,
+    narrow_remarks,
+    reach_remarks,
+    remarks_on,
+)
+from inma_jax.fitting.family.window import named_coefficients
+from inma_jax.fitting.local_optima import (
+    LocalOptima,
+    find_local_optima,
+)
+from inma_jax.fitting.parameters import Errors, Evidence, LogRatio, Parameters, normal_limits
 from inma_jax.fitting.sample import Moments
-from inma_jax.fitting.status import FitWarning, Status, succeeded
+from inma_jax.fitting.status import FitWarning, Limits, Status, succeeded
 from inma_jax.model.fields import INMA, Thinned, stationary_part
 
 if TYPE_CHECKING:
-    from inma_jax.fitting.estimation import Problem
+    from inma_jax.fitting.problem import Problem
 
 Coordinates = tuple[tuple[float, float], tuple[float, float]]
 """The coordinate of the first row and the step between rows, and the same for the columns."""
-
 FROM_ONE: Coordinates = ((1.0, 1.0), (1.0, 1.0))
 
 
@@ -120,7 +121,7 @@ class Fit:
                 "and vmap"
             )
         if np.ndim(self.status) and self._shape is not None:
-            return table_of_batch(self, self._is_law_named, level)
+            return table_of_batch(self, level)
         table = quiet_table(self, level)
         for text in table.warnings:
             warn(text, FitWarning)
@@ -167,7 +168,7 @@ class Fit:
     def alternatives(self) -> tuple[INMA, ...]:
         """Stationary fields with other windows, that the method cannot tell from the estimate."""
         _require_single(self, "alternatives")
-        return () if self._rivals is None else self._rivals.distinct()
+        return () if self._local_optima is None else self._local_optima.distinct()
 
     @property
     def _field(self) -> INMA:
@@ -181,12 +182,12 @@ class Fit:
         return self._replace(_tried=Tried(), _is_law_named=True, _coordinates=FROM_ONE)
 
     @functools.cached_property
-    def _rivals(self) -> Rivals | None:
-        return _rivals_in(self)
+    def _local_optima(self) -> LocalOptima | None:
+        return find_local_optima(self)
 
     @functools.cached_property
     def _errors(self) -> EffectErrors:
-        return errors_of(self, self._is_law_named)
+        return errors_of(self)
 
     def __repr__(self) -> str:
         if not isinstance(self.status, Array | np.ndarray | np.generic) or is_traced(self):
@@ -236,37 +237,8 @@ def _cell_means(fit: Fit) -> Array:
 def quiet_table(fit: Fit, level: float = 0.95) -> EffectTable:
     """One fit's table, which holds its warnings and does not raise them."""
     require_fitted(fit, "effect_table")
-    said = sentences(narrow_remarks(fit, fit._errors, fit._is_law_named), fit._tried)
+    said = sentences(narrow_remarks(fit), fit._tried)
     return dataclasses.replace(effect_table(fit, *fit._errors[:3], level), warnings=tuple(said))
-
-
-def unmodelled_variance(fit: Fit) -> float | None:
-    """The variance of a regression's counts over its model's, where that is clearly above 1."""
-    if fit._counts is None or not bounds_variance(fit):
-        return None
-    return float(fit._errors.variance_excess.ratio) if is_overdispersed(fit._errors) else None
-
-
-def cautions_about(fit: Fit, *, of_errors: bool = True) -> list[Remark]:
-    """What is amiss with the means or the effects' errors of one regression."""
-    if fit._counts is None or not succeeded(int(fit.status)):
-        return []
-    if not (fit._problem.family.mean.degree or fit._observed is not None or of_errors):
-        return []
-    with concretely():
-        means = np.asarray(fit.mean, float)
-    said = [*trend_remarks(fit, means), *extrapolation_remarks(fit, means)]
-    if of_errors and compared_effects(fit).any():
-        said += narrow_remarks(fit, fit._errors, fit._is_law_named)
-    return said
-
-
-def rivals_of(fit: Fit) -> Rivals | None:
-    return _rivals_in(fit) if is_traced(fit) else fit._rivals
-
-
-def _rivals_in(fit: Fit) -> Rivals | None:
-    return runner_up(fit) if fit._evidence is not None else find_rivals(fit)
 
 
 def _named(fit: Fit, figures: Errors) -> Parameters:
@@ -275,38 +247,6 @@ def _named(fit: Fit, figures: Errors) -> Parameters:
         named_coefficients(figures.field.beta),
     )
     return Parameters(**vars(figures.field), effects=effects, window=window)
-
-
-def doubts_about(fit: Fit) -> list[str]:
-    return doubts(fit, fit._rivals)
-
-
-def remarks_on(fit: Fit) -> list[Remark]:
-    return [
-        *explain(fit),
-        *reach_remarks(fit),
-        *cautions_about(fit),
-        *map(Remark, [*doubts_about(fit), *conventions(fit)]),
-        *half_turn_remarks(fit),
-    ]
-
-
-def warn_if_doubtful(fit: Fit) -> Fit:
-    """Warn about a single concrete fit that did not converge, or that its data leave open."""
-    if is_traced(fit) or fit.status.ndim:
-        return fit
-    status = Status(int(fit.status))
-    # Any root is a good approximation, and a coupling's own ambiguity is no news.
-    of_data = fit._shape is not None and not fit._field.thinning.ambiguity
-    if (
-        status != Status.CONVERGED
-        or (of_data and doubts_about(fit))
-        # The other checks of the errors take longer than a fit, so they wait for the table.
-        or cautions_about(fit, of_errors=fit._is_law_named and bounds_variance(fit))
-        or likelier_origin(fit)
-    ):
-        warn(f"{status.name}: {fit.message}", FitWarning)
-    return fit
 
 
 def require_fitted(fit: object, purpose: str) -> None:
@@ -328,3 +268,11 @@ def _require_single(fit: Fit, purpose: str) -> None:
             f"{purpose} takes one fit, but this is a batch of shape {fit.status.shape}; use "
             "jax.vmap, or take one with jax.tree.map(lambda leaf: leaf[0], fits)"
         )
+
+
+from inma_jax.fitting.explanations import cautions_about as cautions_about  # noqa: E402, F811  # moved
+from inma_jax.fitting.explanations import doubts_about as doubts_about  # noqa: E402, F811  # moved
+from inma_jax.fitting.explanations import remarks_on as remarks_on  # noqa: E402, F811  # moved
+from inma_jax.fitting.explanations import unmodelled_variance as unmodelled_variance  # noqa: E402  # moved
+from inma_jax.fitting.explanations import warn_if_doubtful as warn_if_doubtful  # noqa: E402  # moved
+from inma_jax.fitting.local_optima import local_optima_of as rivals_of  # noqa: E402, F401  # moved

@@ -11,7 +11,6 @@ from inma_jax.data.grids import Grid
 from inma_jax.data.sample_moments import centre, lag_sums, lagged_products, pair_counts
 
 Lags = tuple[tuple[int, int], ...]
-
 _LEAST_MEAN = 0.03
 _LEAST_DISPERSION = 0.01
 _REWEIGHTINGS = 3
@@ -41,7 +40,7 @@ class Moments(Node):
         return self.cells * occupied.clip(max=self.variance)
 
 
-class ResidualMoments(Moments):
+class _ResidualMoments(Moments):
     """Those of the field behind cells whose means vary."""
 
     occupied: Array
@@ -158,7 +157,7 @@ def sample_of(grid: Grid, lags: np.ndarray) -> Sample:
     return Sample(moments, grid)
 
 
-def sample_about(mean: FittedMean, solved: Array, grid: Grid, lags: np.ndarray) -> Sample:
+def residual_sample(mean: FittedMean, solved: Array, grid: Grid, lags: np.ndarray) -> Sample:
     """As `sample_of`, from the residuals about a mean that varies."""
     observed, level, deviations = centre(grid, counts=True)
     bare = Sample(Moments.unchecked(), grid, mean)
@@ -180,7 +179,7 @@ def sample_about(mean: FittedMean, solved: Array, grid: Grid, lags: np.ndarray) 
     acf = acf.clip(-1, 1)  # Where the last thinning explains nearly all the variance.
     # Observed pairs that are too low to be used show no correlation.
     has_pairs = pair_counts(grid, lags) > 0
-    moments = ResidualMoments.unchecked(
+    moments = _ResidualMoments.unchecked(
         mean=jnp.where(usable, mean.level, jnp.nan),
         variance=jnp.where(usable, variance, jnp.nan),
         acf=jnp.where(usable & has_pairs, acf, jnp.nan),

@@ -1,7 +1,7 @@
 """How a fit ended."""
 
 import enum
-from typing import Any
+from typing import Any, NamedTuple
 
 
 class Status(enum.IntEnum):
@@ -22,6 +22,19 @@ class Status(enum.IntEnum):
 def succeeded(status: Any) -> Any:
     """Whether a fit gave the best admissible model."""
     return status <= int(Status.CONSTRAINED)
+
+
+class Limits(NamedTuple):
+    """The ways in which the data ask for more than the family can give."""
+
+    window: Any = False
+    """No admissible window gives these correlations."""
+    moments: Any = False
+    """The law cannot take the mean or the variance."""
+    shape: Any = False
+    """The law suits the counts so ill that the estimator would read that as dependence."""
+    range: Any = False
+    """The held values make an observed count impossible."""
 
 
 class FitWarning(UserWarning):

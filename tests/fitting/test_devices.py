@@ -10,7 +10,7 @@ PRELUDE = """
 import re
 import jax, numpy as np, inma_jax as inma
 from jax.sharding import AxisType, NamedSharding, PartitionSpec as P
-from inma_jax.fitting import batches
+from inma_jax.fitting import estimation
 
 births = np.random.default_rng(0).poisson(1.0, (24, 12, 17))
 x = births[..., 1:] + np.random.default_rng(1).binomial(births[..., :-1], 0.4)
@@ -39,9 +39,9 @@ np.testing.assert_allclose(slope(0.9, jax.device_put(x, sharding)), slope(0.9, x
 """
 
 UNEVEN = """
-batches.block_cells = lambda: 1000
-placed, fit_placed = [], batches._fit_placed
-batches._fit_placed = lambda *arguments: placed.append(arguments) or fit_placed(*arguments)
+estimation.block_cells = lambda: 1000
+placed, fit_placed = [], estimation._fit_placed
+estimation._fit_placed = lambda *arguments: placed.append(arguments) or fit_placed(*arguments)
 x = x[:21].reshape(3, 7, 12, 16)
 np.testing.assert_allclose(beta(x)[..., 0, 1], by_formula(x), atol=1e-5)
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import spatial
 
 import inma_jax as inma
-from inma_jax.fitting.estimators.poisson_corner import nearest_window
+from inma_jax.fitting.estimators.yule_walker import nearest_window
 
 pytestmark = pytest.mark.filterwarnings("ignore::inma_jax.FitWarning")
 

@@ -21,7 +21,7 @@ from inma_jax._numerics.fourier import filtered, kernel_spectrum, lagged_sums, q
 from inma_jax.data.grids import as_pooled_grids
 from inma_jax.fitting.family.design import make_mean
 from inma_jax.fitting.family.family import make_family
-from inma_jax.fitting.grid_fits import make_problem
+from inma_jax.fitting.problem import make_problem
 
 SHAPE, RNG, WINDOW = (10, 14), np.random.default_rng(1), inma.ExponentialWindow((2, 3))
 WATER = RNG.normal(size=SHAPE)

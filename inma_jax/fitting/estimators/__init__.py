@@ -1,15 +1,24 @@
-"""The estimators, one module each."""
+"""The estimators: every subclass of `Estimator` that a module of this folder defines."""
+
+import importlib
+import pkgutil
+from collections.abc import Iterator
 
 from inma_jax.fitting.estimators.base import Estimator
-from inma_jax.fitting.estimators.gaussian import Gaussian
-from inma_jax.fitting.estimators.likelihood.estimator import Likelihood
-from inma_jax.fitting.estimators.pairwise import Pairwise
-from inma_jax.fitting.estimators.whittle import Whittle
-from inma_jax.fitting.estimators.yule_walker import YuleWalker
 
-METHODS: dict[str, type[Estimator]] = {
-    kind.name: kind for kind in (YuleWalker, Whittle, Gaussian, Pairwise, Likelihood)
-}
+_LISTED_FIRST = ("yule_walker", "whittle", "gaussian", "pairwise", "likelihood")
+
+
+def _estimators() -> Iterator[type[Estimator]]:
+    for found in pkgutil.walk_packages(__path__, f"{__name__}."):
+        for kind in vars(importlib.import_module(found.name)).values():
+            own = isinstance(kind, type) and kind.__module__ == found.name
+            if own and issubclass(kind, Estimator) and "name" in vars(kind):
+                yield kind
+
+
+_FOUND = {kind.name: kind for kind in _estimators()}
+METHODS = {name: _FOUND[name] for name in (*_LISTED_FIRST, *_FOUND)}
 
 
 def named_estimator(method: str) -> type[Estimator]:

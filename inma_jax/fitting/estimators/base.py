@@ -1,65 +1,47 @@
-"""What an estimator is."""
+"""What an estimator is, and the steps that estimators share when they minimise a criterion."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jax.tree_util import Partial
 
 from inma_jax.data.grids import Grid
-from inma_jax.fitting.evidence import Evidence
 from inma_jax.fitting.family.family import Family
-from inma_jax.fitting.optimise.controls import Controls
-from inma_jax.fitting.optimise.criterion import Criterion
-from inma_jax.fitting.optimise.solver import Params
-from inma_jax.fitting.sample import FittedMean, Moments, Sample
+from inma_jax.fitting.sample import Moments, Sample
+from inma_jax.fitting.solver import Controls, Criterion, Params, Solution, solve, solved_at
+from inma_jax.fitting.status import Limits
 from inma_jax.model.couplings import Coupling
-from inma_jax.model.fields import INMA
 from inma_jax.model.lags import half_plane
-
-
-class Limits(NamedTuple):
-    """The ways in which the data ask for more than the family can give."""
-
-    window: Any = False
-    """No admissible window gives these correlations."""
-    moments: Any = False
-    """The law cannot take the mean or the variance."""
-    shape: Any = False
-    """The law suits the counts so ill that the estimator would read that as dependence."""
-    range: Any = False
-    """The held values make an observed count impossible."""
-
-
-class Estimate(NamedTuple):
-    """What an estimator found."""
-
-    model: INMA
-    params: Params
-    finite: Array
-    settled: Array
-    steps: Array
-    limits: Limits
-    usable: Any = True
-    """Whether the data say enough for this estimator."""
-    mean: FittedMean | None = None
-    """The cells' means, where it has moved them from the sample's."""
-    evidence: Evidence | None = None
 
 
 @dataclasses.dataclass(frozen=True)
 class Estimator:
-    """A method with its static settings. A subclass needs only `name` and `estimate`."""
+    """A fitting method. A subclass in a file of this folder needs only `name` and `criterion`.
+
+    Its fields are static settings, for each of which a fit is compiled. All its methods but the
+    class methods are traced.
+    """
 
     name: ClassVar[str]
+    """As `fit` takes it for `method`."""
     is_sampled: ClassVar[bool] = False
     """Whether it runs a Markov chain, and so needs a key and takes seconds."""
+    matches_acf: ClassVar[bool] = False
+    """Whether it solves for the sample's correlations, whatever variance the law gives."""
+
+    def criterion(self, family: Family, sample: Sample) -> Criterion:
+        """The function of a stationary field that it minimises, if it has one."""
+        raise ValueError(f"the method {self.name!r} has no objective that can be evaluated")
 
     def estimate(
         self, family: Family, sample: Sample, controls: Controls, key: Array | None
-    ) -> Estimate:
-        """The member of `family` for one sample, as a function that can be traced."""
-        raise NotImplementedError
+    ) -> Solution:
+        """The field of `family` for one sample; by default, the least of `criterion`."""
+        return match_moments(self.criterion(family, sample), family, sample, controls)
 
     @classmethod
     def require_coupling(cls, thinning: Coupling) -> None:
@@ -70,10 +52,6 @@ class Estimator:
         """The settings for these grids, or a ValueError if the method cannot take them."""
         return cls()
 
-    def criterion(self, family: Family, sample: Sample) -> Criterion:
-        """The function that it minimises, if it has one."""
-        raise ValueError(f"the method {self.name!r} has no objective that can be evaluated")
-
     def lags_seen(self, family: Family, moments: Moments) -> np.ndarray | None:
         """The lags whose correlations are all that it learns of β, or None if it learns more."""
         return half_plane(*family.window.order)
@@ -81,3 +59,88 @@ class Estimator:
     def workspace(self, family: Family, cells: int) -> int:
         """About how many numbers a fit holds at once, which sets the size of a batch."""
         return cells
+
+
+def match_moments(
+    criterion: Criterion,
+    family: Family,
+    sample: Sample,
+    controls: Controls,
+    screen: Criterion | None = None,
+) -> Solution:
+    """Vary the window alone, with the law matched to the mean and the variance.
+
+    `screen` is a quicker criterion by which to choose among start values.
+    """
+    starts = first_starts(screen or criterion, family, sample)
+    if not family.law.rounded:
+        return minimise(criterion, family, sample.moments, controls, starts)
+    rough = lax.stop_gradient(minimise(criterion, family, sample.moments, Controls(), starts))
+    return refine(criterion, family, sample, controls, rough, family.window.restarts(rough.params))
+
+
+def first_starts(screen: Criterion, family: Family, sample: Sample) -> Params:
+    def score(params: Params) -> Array:
+        return screen(family.model(sample.moments, params))
+
+    return family.window.starts(sample.moments, sample.grid is None, score)
+
+
+def minimise(
+    criterion: Criterion, family: Family, moments: Moments, controls: Controls, starts: Params
+) -> Solution:
+    """Vary the parameters that `starts` names. The others follow from the moments."""
+    build = Partial(Family.model, family, moments)
+    solution = solve(controls, criterion, build, starts, family.bounds(moments))
+    return _with_limits(solution, family, moments)
+
+
+def adopt(criterion: Criterion, family: Family, moments: Moments, minimum: Params) -> Solution:
+    """As `minimise`, where the minimum is known."""
+    build = Partial(Family.model, family, moments)
+    solution = solved_at(criterion, build, minimum, family.bounds(moments))
+    return _with_limits(solution, family, moments)
+
+
+def _with_limits(found: Solution, family: Family, moments: Moments) -> Solution:
+    window = jnp.stack([jnp.any(found.pressed[name]) for name in family.window.bounds()]).any()
+    short = family.law.falls_short(found.model.beta, moments, found.params)
+    return found._replace(limits=Limits(window, short | found.pressed.get("excess", False)))
+
+
+def refine(
+    criterion: Criterion,
+    family: Family,
+    sample: Sample,
+    controls: Controls,
+    rough: Solution,
+    starts: Params,
+    *,
+    vary_law: bool = False,
+) -> Solution:
+    """Minimise from `starts`, with whole parameters held near those of a `rough` estimate."""
+    moments, whole = sample.moments, made_whole(family, rough, sample)
+    if vary_law:
+        starts = jax.vmap(lambda p: p | whole.law.start(whole.window.beta(p), moments))(starts)
+    found = minimise(criterion, whole, moments, controls, starts)
+    if not family.law.rounded:
+        return found
+    # A coefficient that has since reached 0 leaves fewer innovations to make the largest count.
+    model = made_whole(family, found, sample).model(moments, found.params)
+    raised = [
+        getattr(model.innovations, name) != whole.law.held[name] for name in family.law.rounded
+    ]
+    short = found.limits.moments | rough.limits.moments | jnp.stack(raised).any()
+    return found._replace(model=model, limits=found.limits._replace(moments=short))
+
+
+def made_whole(family: Family, rough: Solution, sample: Sample) -> Family:
+    """`family` with the law's whole parameters held near those of a `rough` estimate."""
+    if not family.law.rounded:
+        return family
+    largest = None if sample.grid is None else sample.grid.values.max()
+    return family._replace(law=family.law.made_whole(rough.model, largest))
+
+
+from inma_jax.fitting.solver import Solution as Estimate  # noqa: E402, F401  # moved
+from inma_jax.fitting.status import Limits as Limits  # noqa: E402, F811  # moved

@@ -12,13 +12,11 @@ from inma_jax._core.checks import is_traced
 from inma_jax._numerics.dense import invert_definite, times
 from inma_jax._numerics.linear import product, restrict
 from inma_jax.data.grids import Grid
-from inma_jax.fitting.estimators.base import Estimate, Estimator
-from inma_jax.fitting.estimators.minimising import first_starts, match_moments, minimise
+from inma_jax.fitting.estimators.base import Estimator, first_starts, match_moments, minimise
 from inma_jax.fitting.estimators.whittle import Whittle
 from inma_jax.fitting.family.family import Family
-from inma_jax.fitting.optimise.controls import Controls
-from inma_jax.fitting.optimise.criterion import Criterion
 from inma_jax.fitting.sample import Sample
+from inma_jax.fitting.solver import Controls, Criterion, Solution
 from inma_jax.model.fields import INMA
 from inma_jax.theory.covariance import at_lags
 from inma_jax.theory.moments import inma_acvf_table
@@ -55,7 +53,7 @@ class Gaussian(Estimator):
 
     def estimate(
         self, family: Family, sample: Sample, controls: Controls, key: Array | None
-    ) -> Estimate:
+    ) -> Solution:
         screen, deviance = Whittle().criterion(family, sample), self.criterion(family, sample)
         if not family.law.is_unbounded:
             return match_moments(deviance, family, sample, controls, screen)

@@ -11,15 +11,13 @@ from jax import Array, lax
 from inma_jax._core.checks import as_int, is_traced
 from inma_jax.data.grids import Grid
 from inma_jax.data.sample_moments import paired
-from inma_jax.fitting.estimators.base import Estimate, Estimator
-from inma_jax.fitting.estimators.minimising import first_starts, made_whole, minimise, refine
+from inma_jax.fitting.estimators.base import Estimator, first_starts, made_whole, minimise, refine
 from inma_jax.fitting.estimators.whittle import Whittle
 from inma_jax.fitting.family.family import Family
 from inma_jax.fitting.family.mean import Regression
-from inma_jax.fitting.family.smooth_window import DecayingWindow
-from inma_jax.fitting.optimise.controls import Controls
-from inma_jax.fitting.optimise.criterion import Criterion
+from inma_jax.fitting.family.window import DecayingWindow
 from inma_jax.fitting.sample import Moments, Sample
+from inma_jax.fitting.solver import Controls, Criterion, Solution
 from inma_jax.model.fields import INMA
 from inma_jax.model.lags import half_plane
 from inma_jax.theory.bivariate import inma_bivariate_log_pmf
@@ -60,7 +58,7 @@ class Pairwise(Estimator):
 
     def estimate(
         self, family: Family, sample: Sample, controls: Controls, key: Array | None
-    ) -> Estimate:
+    ) -> Solution:
         moments, window = sample.moments, family.window
         spectrum, pairs = Whittle().criterion(family, sample), self.criterion(family, sample)
         pilot = minimise(
@@ -72,7 +70,7 @@ class Pairwise(Estimator):
         pilot = pilot._replace(model=made_whole(family, pilot, sample).model(moments, pilot.params))
         return unless_misread(found, pilot, family, moments)._replace(usable=pairs.lumped < 0.5)
 
-    def criterion(self, family: Family, sample: Sample) -> "Pairs":
+    def criterion(self, family: Family, sample: Sample) -> "_Pairs":
         grid, size = sample.grid, self.max_count + 1
         assert grid is not None
         counts = jnp.clip(grid.values, 0, size).astype(jnp.int32)
@@ -84,7 +82,7 @@ class Pairwise(Estimator):
             return jnp.bincount(outcome.ravel(), seen.ravel(), length=size**2 + 1).astype(float)
 
         tallies = jnp.stack([tally(lag) for lag in _lags(family.window.order)])
-        return Pairs.unchecked(shares=tallies / tallies.sum(), max_count=self.max_count)
+        return _Pairs.unchecked(shares=tallies / tallies.sum(), max_count=self.max_count)
 
     def lags_seen(self, family: Family, moments: Moments) -> np.ndarray | None:
         return super().lags_seen(family, moments) if family.law.kind.multiplicative else None
@@ -93,7 +91,7 @@ class Pairwise(Estimator):
         return max(cells, 32 * len(family.window.lags()) * self.max_count**2)
 
 
-class Pairs(Criterion):
+class _Pairs(Criterion):
     """Minus the mean of ``log P(X[s,t], X[s-k,t-l])`` over all observed pairs within the window.
 
     At each lag, the pairs with a count above `max_count` enter as one lumped outcome.
@@ -124,7 +122,7 @@ class Pairs(Criterion):
         return self.shares.ravel()
 
 
-def unless_misread(found: Estimate, pilot: Estimate, family: Family, moments: Moments) -> Estimate:
+def unless_misread(found: Solution, pilot: Solution, family: Family, moments: Moments) -> Solution:
     """`found`, or `pilot` where the law is too far from the data for `found` to be trusted.
 
     Under a wrong law, a likelihood can use the window to mend the law of single cells or the

@@ -7,12 +7,10 @@ import numpy as np
 from jax import Array, lax
 
 from inma_jax._numerics.dense import times
-from inma_jax.fitting.estimators.base import Estimate, Estimator
-from inma_jax.fitting.estimators.minimising import match_moments
+from inma_jax.fitting.estimators.base import Estimator
 from inma_jax.fitting.family.family import Family
-from inma_jax.fitting.optimise.controls import Controls
-from inma_jax.fitting.optimise.criterion import Criterion
 from inma_jax.fitting.sample import Sample
+from inma_jax.fitting.solver import Criterion
 from inma_jax.model.fields import INMA
 from inma_jax.model.lags import lag_grid
 from inma_jax.theory.covariance import mirrored_acvf
@@ -24,11 +22,6 @@ class Whittle(Estimator):
 
     name = "whittle"
 
-    def estimate(
-        self, family: Family, sample: Sample, controls: Controls, key: Array | None
-    ) -> Estimate:
-        return match_moments(self.criterion(family, sample), family, sample, controls)
-
     def criterion(self, family: Family, sample: Sample) -> "Spectrum":
         assert sample.grid is not None
         shape, window = sample.grid.values.shape[-2:], family.window
@@ -38,7 +31,7 @@ class Whittle(Estimator):
         pairs = sample.pairs(lags.reshape(-1, 2)).reshape(lags.shape[:-1])
         unit = sample.moments.cells * lax.stop_gradient(sample.moments.variance)
         mirrored = window.is_mirrored and window.thinning.pair_factor is not None
-        return (MirroredSpectrum if mirrored else Spectrum).unchecked(
+        return (_MirroredSpectrum if mirrored else Spectrum).unchecked(
             periodogram=power / unit,
             taper=jnp.where(lags[..., 0] > 0, 2 * pairs, pairs) / unit,
             floor=sample.own_variance() / unit,
@@ -57,7 +50,7 @@ class Spectrum(Criterion):
 
     periodogram: Array
     taper: Array
-    """Pairs a cell over the sample variance, at the lags with ``k ≥ 0``; doubled for ``k > 0``."""
+    """_Pairs a cell over the sample variance, at the lags with ``k ≥ 0``; doubled for ``k > 0``."""
     floor: Array
     """What the last thinning of a `Thinned` model adds at every frequency."""
     shape: tuple[int, int]
@@ -114,7 +107,7 @@ class Spectrum(Criterion):
         return jnp.where(index > 0, shares[None], 0)
 
 
-class MirroredSpectrum(Spectrum):
+class _MirroredSpectrum(Spectrum):
     """For a window that is its own mirror image along both axes, from one quadrant of its lags."""
 
     def terms(self, model: INMA) -> Array:

@@ -9,13 +9,19 @@ import numpy as np
 from inma_jax._core.checks import as_floats, as_pair, enforce, is_traced, on_host, probability
 from inma_jax._core.contexts import concretely
 from inma_jax._core.node import Node
-from inma_jax.fitting.family import smooth_window
-from inma_jax.fitting.family.free_window import FreeWindow, coefficient_name, position_of
 from inma_jax.fitting.family.law import Law
 from inma_jax.fitting.family.mean import Mean
-from inma_jax.fitting.family.window import Pair, Window
-from inma_jax.fitting.optimise.solver import Bounds, Params
+from inma_jax.fitting.family.window import (
+    SMOOTH_PARAMETERS,
+    DecayingWindow,
+    FreeWindow,
+    Pair,
+    Window,
+    coefficient_name,
+    position_of,
+)
 from inma_jax.fitting.sample import Moments
+from inma_jax.fitting.solver import Bounds, Params
 from inma_jax.model.fields import INMA, as_coupling, as_origin
 from inma_jax.model.lags import half_plane
 
@@ -58,7 +64,7 @@ def make_family(
         raise ValueError(f"fixed must map names to values, as in {{'beta11': 0}}, not {fixed!r}")
 
     fixed, mean = dict(fixed or {}), mean or Mean.level()
-    shape = {n: fixed.pop(n) for n in smooth_window.NAMES if smooth is not None and n in fixed}
+    shape = {n: fixed.pop(n) for n in SMOOTH_PARAMETERS if smooth is not None and n in fixed}
     coefficients: dict[int, Any] = {}
     for name, value in fixed.items():
         value = as_floats(name, value)
@@ -67,14 +73,14 @@ def make_family(
         if name in (*law.kind.parameter_names(), "mean"):
             law = law.holding({name: value})
         elif smooth is not None:
-            known = dict.fromkeys([*smooth_window.NAMES, *law.kind.parameter_names(), "mean"])
+            known = dict.fromkeys([*SMOOTH_PARAMETERS, *law.kind.parameter_names(), "mean"])
             raise ValueError(f"with a smooth window, fixed takes {', '.join(known)}, not {name!r}")
         else:
             coefficients[_position(name, order, law)] = on_host(value)
             enforce([probability(name, value)])
     _check_held_law(law)
     if smooth is not None:
-        decaying = smooth_window.DecayingWindow.of(smooth, thinning, shape)
+        decaying = DecayingWindow.of(smooth, thinning, shape)
         if order not in ((1, 1), decaying.order) or origin not in ((0, 0), decaying.origin) or free:
             raise ValueError("window sets the order, the origin and what is free; leave them out")
         return Family.unchecked(window=decaying, law=law, mean=mean)

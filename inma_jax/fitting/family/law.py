@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from inma_jax._core.node import Node
-from inma_jax.fitting.optimise.solver import Bounds, Params
 from inma_jax.fitting.sample import Moments
+from inma_jax.fitting.solver import Bounds, Params
 from inma_jax.model.fields import INMA
 from inma_jax.model.innovations.base import Innovations
 

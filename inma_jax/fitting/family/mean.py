@@ -12,7 +12,7 @@ from inma_jax._core.node import Node
 from inma_jax._numerics.dense import times
 from inma_jax._numerics.linear import generalised_inverse, product, restrict, solve_symmetric
 from inma_jax.data.grids import Grid
-from inma_jax.fitting.sample import FittedMean, Sample, sample_about, sample_of
+from inma_jax.fitting.sample import FittedMean, Sample, residual_sample, sample_of
 from inma_jax.model.fields import INMA, Thinned
 from inma_jax.model.innovations.base import Innovations
 from inma_jax.model.innovations.negative_binomial import NegativeBinomial
@@ -20,7 +20,6 @@ from inma_jax.model.innovations.poisson import Poisson
 from inma_jax.theory.moments import inma_mean, inma_variance
 
 INTERCEPT = "intercept"
-
 _MOST_STEPS, _LONGEST_STEP, _LAST_STEP = 60, 3.0, 1e-3
 _OUTLYING_SHARE, _FENCE_SPREADS, _FENCE_MARGIN = 0.02, 1.5, math.log(1.25)
 _LOG_LARGEST_MEAN = math.log(2.0**31)
@@ -77,7 +76,7 @@ class Regression(Mean):
     transform: Array
     """Takes the coefficients of `columns` to the effects of the covariates."""
     aliased: tuple[str, ...]
-    """The columns of a formula that were dropped, since those before them explain them."""
+    """The columns of a formula that were dropped, since those before them _ending them."""
     baselines: tuple[tuple[str, str], ...]
     """Each factor of a formula, with the level from which its effects are measured."""
     is_level: bool
@@ -104,7 +103,7 @@ class Regression(Mean):
         )
         if self.is_level:
             return sample_of(grid, lags)._replace(mean=fitted)
-        return sample_about(fitted, solved, grid, lags)
+        return residual_sample(fitted, solved, grid, lags)
 
     def model(self, field: INMA, sample: Sample) -> Thinned:
         assert sample.mean is not None

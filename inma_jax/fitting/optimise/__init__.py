@@ -1,1 +1,1 @@
-"""The solver loop, its default optimiser and its implicit gradients."""
+# moved
