@@ -13,30 +13,31 @@ nav:
   - Home: index.md
   - Start:
       - Tutorial: tutorial.md
-      - Covariates and prediction: regression.md
-      - How to choose: choosing.md
       - Examples: examples.md
-  - Your data:
-      - Files: files.md
-      - Tests for dependence: dependence.md
+  - Jobs:
+      - Simulate: simulation.md
+      - Analyse a trial: trials.md
+      - Map and predict: prediction.md
+      - Test for dependence: dependence.md
+  - Reference:
+      - The model: model.md
+      - Distributions: distributions.md
+      - The sampler: sampler.md
+      - Gradients through simulation: gradients.md
       - Fitting: fitting.md
       - The likelihood: likelihood.md
-      - Checking a fit: checking.md
-      - The command: commands.md
-  - The model:
-      - Definition: model.md
-      - Distributions: distributions.md
-      - Simulation: simulation.md
-      - Experiments: experiments.md
-      - Gradients through simulation: gradients.md
+      - Intervals, checks and model choice: checking.md
+      - Files: files.md
+      - Study files: experiments.md
+      - Commands: commands.md
       - The paper's results: paper.md
-  - Measurements:
-      - Estimators compared: estimators.md
-      - Regression and prediction, measured: real-grids.md
-      - Performance: performance.md
   # docs/hooks/reference.py adds a page for each folder of public names.
-  - Reference:
-      - All names: reference.md
+  - Public names:
+      - Index: reference.md
+  - Measured figures:
+      - Estimators compared: estimators.md
+      - Regression and prediction: real-grids.md
+      - Performance: performance.md
   - Development: development.md
 
 validation:

@@ -1,4 +1,4 @@
-"""Runs the examples and the tutorials, or those named, and keeps their pictures in the gallery."""
+"""Runs the examples and the pages that draw, or those named, and keeps their pictures."""
 
 import re
 import shutil
@@ -8,11 +8,12 @@ import tempfile
 from pathlib import Path
 
 DOCS = Path(__file__).resolve().parent
+PAGES = ("tutorial", "simulation", "trials", "prediction", "dependence")
 EXAMPLES = {
     path.stem: path
     for pattern in ("*.py", "*.toml")
     for path in sorted((DOCS.parent / "examples").glob(pattern))
-} | {name: DOCS / f"{name}.md" for name in ("tutorial", "regression")}
+} | {name: DOCS / f"{name}.md" for name in PAGES}
 
 
 def arguments(example):

@@ -1,7 +1,7 @@
-"""Many fields in one call, a sweep under vmap, and a statistic streamed over many more."""
+"""Many fields in one call, a sweep of one coefficient, and a statistic streamed over many more."""
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from matplotlib import pyplot
 
 import inma_jax as inma
@@ -21,8 +21,9 @@ def diagonal_correlation(key, beta11):
     return inma.sample_acf(x, (1, 1)).mean(), inma.acf(member, (1, 1))
 
 
-sweep = jnp.linspace(0, 1, 5)
-sample, theory = jax.vmap(diagonal_correlation)(jax.random.split(key, 5), sweep)
+# A loop over concrete models compiles far less than vmap over traced ones.
+sweep = np.linspace(0, 1, 5)
+sample, theory = np.transpose([*map(diagonal_correlation, jax.random.split(key, 5), sweep)])
 print("ρ(1,1) over β11:", sample, "theory:", theory)
 
 
@@ -31,7 +32,7 @@ def largest_count(key, field):
 
 
 largest = inma.monte_carlo(key, model, (50, 60), largest_count, 5000)
-print("95% of fields have no count above", jnp.quantile(largest, 0.95))
+print("95% of fields have no count above", np.quantile(largest, 0.95))
 
 figure, (left, middle, right) = pyplot.subplots(1, 3, figsize=(11, 3.4), layout="constrained")
 left.hist(fits.model.beta[:, 1, 1], bins=30)
@@ -42,7 +43,7 @@ middle.plot(sweep, theory, color="black", label="theory")
 middle.plot(sweep, sample, "o", label="mean of 40 fields")
 middle.set(title="A sweep", xlabel="β11", ylabel="ρ(1,1)")
 middle.legend()
-right.bar(*jnp.unique(largest, return_counts=True))
+right.bar(*np.unique(largest, return_counts=True))
 right.set(title="5,000 fields, streamed", xlabel="largest count", ylabel="fields")
 right.locator_params(axis="x", integer=True)
 figure.savefig("batch_simulation.png")

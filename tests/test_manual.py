@@ -22,6 +22,7 @@ DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
 EXAMPLES = sorted([*ROOT.glob("examples/*.py"), *ROOT.glob("examples/*.toml")])
 NUMBER = re.compile(r"(?<![\w.])(-?\d+(?:\.\d*)?(?:e[-+]?\d+)?|nan\b)")
+GALLERY_LINK = re.compile(r"\]\(gallery/([^)]+)\)")
 CODE_AND_OUTPUT = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.M | re.S)
 
 
@@ -116,8 +117,11 @@ def test_a_false_claim_is_noticed(code, output, holds):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The dependence outruns the window")  # A page shows it.
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_pages_print_what_they_state(page, as_a_user):
-    assert list(false_claims(page.read_text("utf-8"))) == []
+def test_pages_print_and_draw_what_they_show(page, as_a_user):
+    text = page.read_text("utf-8")
+    assert list(false_claims(text)) == []
+    for picture in GALLERY_LINK.findall(text):
+        assert pyplot.imread(picture).std() > 0.05
 
 
 def test_the_tutorial_cites_only_figures_that_it_printed():
@@ -143,6 +147,16 @@ def test_the_gallery_shows_each_example(example):
     text = (DOCS / "examples.md").read_text("utf-8")
     assert f"](../examples/{example.name})" in text
     assert f"](gallery/{example.stem}.png)" in text
+
+
+def test_every_picture_in_the_gallery_is_shown():
+    shown = {name for page in PAGES for name in GALLERY_LINK.findall(page.read_text("utf-8"))}
+    assert shown == {picture.name for picture in (DOCS / "gallery").glob("*.png")}
+
+
+def test_the_readme_ends_with_a_table_of_all_pages():
+    table = (ROOT / "README.md").read_text("utf-8").rstrip().split("\n\n")[-1]
+    assert set(re.findall(r"\]\(docs/([^)]+)\)", table)) == {p.name for p in DOCS.glob("*.md")}
 
 
 def test_commands_in_the_manual_parse():

@@ -104,7 +104,7 @@ def index():
 
 
 def on_config(config):
-    (pages,) = (part["Reference"] for part in config.nav if "Reference" in part)
+    (pages,) = (part["Public names"] for part in config.nav if "Public names" in part)
     pages += [{title(folder): f"reference/{folder}.md"} for folder in sections()]
 
 
