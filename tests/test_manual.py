@@ -11,6 +11,8 @@ from decimal import Decimal
 from pathlib import Path
 
 import jax
+import numpy as np
+import pandas
 import pytest
 from matplotlib import pyplot
 
@@ -122,6 +124,19 @@ def test_pages_print_and_draw_what_they_show(page, as_a_user):
     assert list(false_claims(text)) == []
     for picture in GALLERY_LINK.findall(text):
         assert pyplot.imread(picture).std() > 0.05
+
+
+def test_a_formula_takes_a_spline_as_the_readme_says():
+    """With no inner knot, the B-splines span the cubic polynomials."""
+    random = np.random.default_rng(0)
+    (row, col), w = np.indices((6, 8)).reshape(2, -1), random.uniform(-2, 2, 48)
+    y = random.poisson(np.exp(2 + np.sin(2 * w)))
+    plots = pandas.DataFrame({"row": row, "col": col, "w": w, "y": y})
+    spline, cubic = (
+        inma.fit_table(f"y ~ {terms}", plots, order=(0, 0)).mean
+        for terms in ("bs(w, df=3)", "w + I(w**2) + I(w**3)")
+    )
+    np.testing.assert_allclose(spline, cubic, rtol=1e-3)
 
 
 def test_the_tutorial_cites_only_figures_that_it_printed():
