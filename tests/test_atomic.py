@@ -137,6 +137,7 @@ def test_no_handler_is_left_after_a_write(tmp_path):
 
 
 @posix
+@pytest.mark.slow
 def test_a_terminated_simulation_leaves_nothing(tmp_path):
     line = "simulate --beta 1,0.5 --mean 2 --shape 10000,10000 --out x.npy"
     with subprocess.Popen([sys.executable, "-m", "inma_jax", *line.split()], cwd=tmp_path) as run:

@@ -48,9 +48,15 @@ def ones(*shape):
     return np.ones(shape, np.float32)
 
 
+@pytest.fixture
 def live_programs():
-    gc.collect()
-    return len(jax.devices()[0].client.live_executables())
+    def count():
+        gc.collect()
+        return len(jax.devices()[0].client.live_executables())
+
+    gc.freeze()  # Going over all that earlier tests made would take seconds.
+    yield count
+    gc.unfreeze()
 
 
 @pytest.mark.parametrize(
@@ -58,7 +64,7 @@ def live_programs():
     [lambda n: total(ones(n)), lambda n: jax.vmap(total)(ones(n, 3))],
     ids=["shapes", "batch sizes"],
 )
-def test_old_programs_are_freed(call):
+def test_old_programs_are_freed(call, live_programs):
     before = live_programs()
     for n in range(2, 4 * ROOM):
         call(n)

@@ -17,8 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from inma_jax._core import entries
-from inma_jax._core.checks import as_int, as_pair
+from inma_jax._core.checks import as_choice, as_int, as_numbers, as_pair, as_table, as_text, inside
 from inma_jax._core.compilation import jit
 from inma_jax.dependence.significance import TESTS, as_permutations, named_test, rejects
 from inma_jax.experiments.record import Tally, fingerprint
@@ -113,10 +112,10 @@ class PowerJob(Job):
 
     def __init__(self, entry: Any, setting: Setting, level: float) -> None:
         entry = {"statistic": entry} if isinstance(entry, str) else entry
-        entries.as_table(entry, ["statistic"], ["label", "lag", "permutations"])
-        name = entries.as_choice("statistic", entry["statistic"], TESTS)
+        as_table(entry, ["statistic"], ["label", "lag", "permutations"])
+        name = as_choice("statistic", entry["statistic"], TESTS)
         lag, permutations = entry.get("lag", [1, 1]), as_permutations(entry.get("permutations"))
-        entries.as_numbers("lag", lag)
+        as_numbers("lag", lag)
         self.setting, self.test = setting, named_test(name, lag, setting.shape)
         self.label = _label(name, entry, ["lag", "permutations"])
         self.options = {"statistic": name, "lag": lag, "permutations": permutations, "level": level}
@@ -143,7 +142,7 @@ _rejects = jit(rejects, static_argnums=2)
 
 def _label(name: str, entry: dict[str, Any], options: Sequence[str]) -> str:
     details = [f"{key} {entry[key]}" for key in options if key in entry]
-    return entries.as_text("label", entry.get("label", ", ".join([name, *details])))
+    return as_text("label", entry.get("label", ", ".join([name, *details])))
 
 
 class EstimationJob(Job):
@@ -158,7 +157,7 @@ class EstimationJob(Job):
     def __init__(self, entry: Any, setting: Setting) -> None:
         entry = {"method": entry} if isinstance(entry, str) else entry
         optional = ["order", "origin", "innovations", "thinning", "max_count", "window", "trend"]
-        entries.as_table(entry, ["method"], ["label", *optional])
+        as_table(entry, ["method"], ["label", *optional])
         self.setting, self.fit = setting, _read_fit(entry, setting)
         _require_fittable(self.fit, setting.shape)
         if window := self.fit.window:
@@ -279,7 +278,7 @@ def _read_fit(entry: dict[str, Any], setting: Setting) -> _FitStatistic:
         "thinning": spelling.get("thinning", "independence"),
         **entry,
     }
-    method = entries.as_choice("method", entry["method"], METHODS)
+    method = as_choice("method", entry["method"], METHODS)
     if window := _read_window(entry, spelling):
         given |= {"order": window.order, "origin": window.origin}
     elif "window" in spelling:
@@ -293,8 +292,8 @@ def _read_fit(entry: dict[str, Any], setting: Setting) -> _FitStatistic:
         method,
         as_pair("order", given["order"]),
         as_pair("origin", given["origin"]),
-        entries.as_choice("law", given["innovations"], BUILT_IN_LAWS),
-        entries.as_choice("thinning", given["thinning"], BUILT_IN_COUPLINGS),
+        as_choice("law", given["innovations"], BUILT_IN_LAWS),
+        as_choice("thinning", given["thinning"], BUILT_IN_COUPLINGS),
         max_count,
         window,
         as_int("trend", entry.get("trend", 0)),
@@ -306,10 +305,10 @@ def _read_window(entry: dict[str, Any], spelling: dict[str, Any]) -> SmoothWindo
     if "window" in entry:
         if clash := entry.keys() & {"order", "origin"}:
             raise ValueError(f"window sets the order and the origin, so leave out {min(clash)}")
-        with entries.inside("window"):
-            given = entries.as_table(entry["window"], ["kind", "reach"], [])
-            entries.as_numbers("reach", given["reach"])
-            kind = entries.as_choice("kind", given["kind"], BUILT_IN_WINDOWS)
+        with inside("window"):
+            given = as_table(entry["window"], ["kind", "reach"], [])
+            as_numbers("reach", given["reach"])
+            kind = as_choice("kind", given["kind"], BUILT_IN_WINDOWS)
             return BUILT_IN_WINDOWS[kind](given["reach"])
     if "order" in entry or "window" not in spelling:
         return None
@@ -338,9 +337,9 @@ def _coefficients(model: INMA, truth: INMA, statistic: _FitStatistic) -> dict[st
     for a, b in np.ndindex(statistic.order[0] + 1, statistic.order[1] + 1):
         # Windows are laid origin on origin, and a coefficient outside its window is 0.
         i, j = np.subtract((a, b), statistic.origin) + model.origin
-        inside = 0 <= i < model.window[0] and 0 <= j < model.window[1]
+        within = 0 <= i < model.window[0] and 0 <= j < model.window[1]
         if (a, b) != statistic.origin or np.asarray(truth.beta)[truth.origin] != 1:
-            named[f"beta[{a},{b}]"] = beta[..., i, j] if inside else 0.0
+            named[f"beta[{a},{b}]"] = beta[..., i, j] if within else 0.0
     return named
 
 

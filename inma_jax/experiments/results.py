@@ -16,8 +16,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from inma_jax._core.checks import as_choice
 from inma_jax._core.display import COLOURS, new_figure
-from inma_jax._core.entries import as_choice
 from inma_jax.experiments.record import fingerprint
 
 if TYPE_CHECKING:

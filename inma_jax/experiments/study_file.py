@@ -17,8 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from inma_jax._core import entries
-from inma_jax._core.checks import as_int
+from inma_jax._core.checks import as_int, as_numbers, as_table, as_text, character_name, inside
 from inma_jax.experiments.jobs import EstimationJob, Job, PowerJob, Setting
 from inma_jax.experiments.rejection_rates import as_level
 from inma_jax.model.base import Model
@@ -50,7 +49,7 @@ def read_study(source: StudySource, seed: int | None = None) -> Study:
         return _read_content(_plain(source) | reseeded)
     if not isinstance(source, str | os.PathLike):
         raise ValueError(f"study must be the path of a TOML file or a mapping, not {source!r}")
-    with entries.inside(os.fspath(source)):
+    with inside(os.fspath(source)):
         return _read_content(_read_toml(source) | reseeded)
 
 
@@ -58,10 +57,10 @@ def _read_content(content: dict[str, Any]) -> Study:
     if (version := content.get("format_version", _STUDY_FORMAT)) != _STUDY_FORMAT:
         raise ValueError(f"format_version is {version!r}, and this inma_jax reads {_STUDY_FORMAT}")
     optional = ["shapes", "tests", "estimators", "sweep", "level", "title", "format_version"]
-    entries.as_table(content, ["seed", "replicates", "models"], optional)
+    as_table(content, ["seed", "replicates", "models"], optional)
     seed, replicates = as_int("seed", content["seed"]), as_replicates(content["replicates"])
-    entries.as_text("title", content.get("title", "none"))
-    level = entries.as_numbers("level", content.get("level", 0.05))
+    as_text("title", content.get("title", "none"))
+    level = as_numbers("level", content.get("level", 0.05))
     if as_level(level).ndim:
         raise ValueError(f"level must be one number, but is {level!r}")
     listed, job_type, read_job = _read_kind(content, level)
@@ -77,7 +76,7 @@ def _read_content(content: dict[str, Any]) -> Study:
     jobs: list[Job] = []
     for setting in settings:
         for index, entry in enumerate(_as_list(listed, content[listed])):
-            with entries.inside(f"{listed}[{index}]"):
+            with inside(f"{listed}[{index}]"):
                 jobs.append(read_job(entry, setting))
     labels = [job.label for job in jobs if job.setting is settings[0]]
     _refuse_repeats(listed, labels, "; give each its own label")
@@ -101,13 +100,13 @@ def _read_kind(
 
 
 def _read_all_settings(content: dict[str, Any]) -> list[Setting]:
-    with entries.inside("shapes"):
+    with inside("shapes"):
         listed = _as_list("shapes", content["shapes"]) if "shapes" in content else []
         shapes = [as_shape(shape) for shape in listed]
     _refuse_repeats("shapes", shapes)
     sweep, models = _read_sweep(content.get("sweep", {})), []
     for index, entry in enumerate(_as_list("models", content["models"])):
-        with entries.inside(f"models[{index}]"):
+        with inside(f"models[{index}]"):
             models.append(_read_settings(entry, f"model {index + 1}", sweep, shapes))
     labels = [settings[0].label for settings in models]
     _refuse_repeats("models", labels, "; give each its own label")
@@ -140,8 +139,8 @@ def _read_settings(
     A model with a grid of its own is taken on that alone.
     """
     keys = ("label", "sweep", "beta", "window", "thinning", "origin", "keep", *ALPHAS, "burn_in")
-    template = dict(entries.as_table(entry, ["innovations"], keys))
-    label = entries.as_text("label", template.pop("label", default_label))
+    template = dict(as_table(entry, ["innovations"], keys))
+    label = as_text("label", template.pop("label", default_label))
     own = _read_sweep(template.pop("sweep", {}))
     sweep = {name: values for name, values in {**shared, **own}.items() if _uses(template, name)}
     if (count := math.prod(map(len, sweep.values()))) > _MOST_POINTS:
@@ -151,7 +150,7 @@ def _read_settings(
     for values in itertools.product(*sweep.values()):
         point = dict(zip(sweep, values, strict=True))
         at = ", ".join(f"{name} = {value!r}" for name, value in point.items())
-        with entries.inside(f"{label!r} at {at}" if point else repr(label)):
+        with inside(f"{label!r} at {at}" if point else repr(label)):
             model, spelling = _read_model(_substitute(template, point))
             recipe = prepare(model, spelling.get("burn_in"))
             if not shapes and model.is_stationary:
@@ -253,7 +252,7 @@ def _explain(complaint: str, text: str) -> str:
         if _UNDECODED.search(line.partition("#")[0]):
             return _not_unicode(f"line {place[1]}")
         if not found.isascii():
-            name = entries.character_name(found)
+            name = character_name(found)
             return (
                 f"line {place[1]} has {name} outside plain quotes, at column "
                 f"{place[2]}; retype it as a plain space, quote or sign"

@@ -39,9 +39,9 @@ def test_power_and_studies_survive_a_division_that_rounds_up(monkeypatch):
     # that no other test compiles.
     model, shape = inma.INMA([[1.0, 1.0, 1.0, 1.0]], inma.Poisson(2.0)), (3, 67)
     rates = inma.power(
-        jax.random.key(0), model, shape, "acf", 8, [0.0499, 0.05], lag=(0, 1), permutations=19
+        jax.random.key(0), model, shape, ["acf"], 8, [0.0499, 0.05], lag=(0, 1), permutations=19
     )
-    assert rates.rejections.tolist() == [0, 8]
+    assert rates.rejections.tolist() == [[0], [8]]
     study = {
         "seed": 1,
         "replicates": 8,

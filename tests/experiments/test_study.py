@@ -81,10 +81,12 @@ def test_rows_are_what_power_gives():
     study = STUDY | {"tests": tests, "level": 0.1}
     setting = read_study(study).jobs[1].setting
     model = inma.INMA([[1, 0.5]], inma.Poisson(2.0))
-    direct = inma.power(setting.key(7), model, (8, 11), "acf", 400, 0.1, lag=(0, 1), permutations=9)
+    direct = inma.power(
+        setting.key(7), model, (8, 11), ["acf"], 400, 0.1, lag=(0, 1), permutations=9
+    )
     row = inma.run_study(study).rows[1]
-    assert row["rejections"] == direct.rejections > 200
-    assert row["standard_error"] == pytest.approx(float(direct.standard_error), rel=1e-5)
+    assert row["rejections"] == direct.rejections[0] > 200
+    assert row["standard_error"] == pytest.approx(float(direct.standard_error[0]), rel=1e-5)
 
 
 def test_a_study_grows_without_changing_or_repeating_anything(tmp_path):

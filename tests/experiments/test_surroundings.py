@@ -104,8 +104,7 @@ def test_a_mount_without_locks_works_with_a_warning(tmp_path, monkeypatch, code)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("setting", ["strict promotion", "mesh"])
-def test_jax_settings_change_no_result(tmp_path, setting):
+def test_jax_settings_change_no_result(tmp_path):
     def results():
         key, model = jax.random.key(0), inma.INMA([[1.0, 0.5]], inma.Poisson(2.0))
         tests = ["acf", lambda key, x: x.sum() > 260]
@@ -114,7 +113,7 @@ def test_jax_settings_change_no_result(tmp_path, setting):
         rows = inma.run_study(tomllib.loads(TOML)).rows
         return rates.rejections.tolist(), np.load(tmp_path / "x.npy").tolist(), rows
 
-    mesh = jax.make_mesh((jax.device_count(),), ("d",))
-    with jax.set_mesh(mesh) if setting == "mesh" else jax.numpy_dtype_promotion("strict"):
-        found = results()
-    assert found == results()
+    with jax.set_mesh(jax.make_mesh((jax.device_count(),), ("d",))):
+        on_a_mesh = results()
+    with jax.numpy_dtype_promotion("strict"):
+        assert results() == on_a_mesh

@@ -33,8 +33,8 @@ def test_a_trend_in_independent_counts_is_taken_for_dependence(tmp_path):
     assert trend["power"] > 0.8
     assert abs(none["power"] - 0.05) < 4 * np.sqrt(0.05 * 0.95 / 400)
     model = inma.Thinned(inma.INMA([[1, 0.0]], inma.Poisson(6)), np.full((8, 11), 0.5))
-    direct = inma.power(settings(flat)[0].key(7), model, None, "moran", 400)
-    assert none["rejections"] == direct.rejections
+    direct = inma.power(settings(flat)[0].key(7), model, None, ["moran"], 400)
+    assert none["rejections"] == direct.rejections[0]
     assert inma.run_study(study, tmp_path, picture=False).computed == 0
 
 
