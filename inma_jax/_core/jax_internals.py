@@ -136,7 +136,7 @@ def define_key_type(
     *,
     seed: Callable[[Array], Array],
     split: Callable[[Array, tuple[int, ...]], Array],
-    fold_in: Callable[[Array, Array], Array],
+    fold_in: Callable[[Array, Any], Array],
     bits: Callable[[Array, int, tuple[int, ...]], Array],
 ) -> Any:
     """An `impl` for `jax.random.wrap_key_data`, whose keys are two 32-bit words."""
