@@ -8,7 +8,7 @@ import numpy as np
 from inma_jax.fitting.family.family import Family
 from inma_jax.fitting.family.window import Pair
 from inma_jax.model.couplings import Coupling
-from inma_jax.model.fields import INMA
+from inma_jax.model.inma import INMA
 from inma_jax.model.innovations.base import Innovations
 from inma_jax.model.windows import LARGEST_REACH, SmoothWindow
 

@@ -1,4 +1,4 @@
-"""The INMA model nearest to a given autocorrelation function."""
+"""The INMA model nearest to a given autocorrelation function: the paper's Section 5."""
 
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -9,10 +9,10 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from inma_jax._core.batches import over_axes
 from inma_jax._core.checks import Requirement, as_floats, as_pair, enforce, on_host, positive
 from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import any_sharding, standard_promotion, vary_alike
+from inma_jax._core.loops import over_axes
 from inma_jax.fitting.estimators.yule_walker import YuleWalker
 from inma_jax.fitting.explanations import warn_if_doubtful
 from inma_jax.fitting.family.family import make_family
@@ -21,8 +21,9 @@ from inma_jax.fitting.problem import Problem
 from inma_jax.fitting.results import Fit
 from inma_jax.fitting.sample import Moments, Sample, as_lag_tuples
 from inma_jax.fitting.solver import as_controls
+from inma_jax.model.base import Model
 from inma_jax.model.couplings import Coupling, Independence
-from inma_jax.model.fields import Model, Thinned, as_origin
+from inma_jax.model.inma import as_origin
 from inma_jax.model.innovations.base import Innovations
 from inma_jax.model.innovations.poisson import Poisson
 from inma_jax.model.lags import half_plane
@@ -71,9 +72,10 @@ def approximate(
     # A single row has one quadrant, and no correlation to spare for its origin.
     if match == "all" and all(order) and own not in fixed:
         free = [own, *([free] if isinstance(free, str) else free)]
-    if isinstance(target, Thinned):
-        raise ValueError("a Thinned model has no one ACF; approximate its stationary .field")
     if isinstance(target, Model):
+        if not target.is_stationary:
+            kind = type(target).__name__
+            raise ValueError(f"a {kind} model has no one ACF; approximate its stationary .field")
         mean = theory.mean(target) if mean is None else mean
         variance = theory.variance(target) if variance is None else variance
     family = make_family(order, origin, innovations, thinning, fixed, free)

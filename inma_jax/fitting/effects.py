@@ -15,20 +15,19 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
-from inma_jax._core.batches import over_axes
 from inma_jax._core.checks import require_level
 from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import any_sharding, concretely, standard_promotion
-from inma_jax._core.text import p_value_text, printable
+from inma_jax._core.display import p_value_text, printable
+from inma_jax._core.loops import over_axes
 from inma_jax._numerics.fourier import quick_shape
 from inma_jax.fitting.family.mean import Regression
 from inma_jax.fitting.family.window import DecayingWindow
 from inma_jax.fitting.sample import has_usable_residual
 from inma_jax.fitting.status import succeeded
-from inma_jax.model.fields import INMA, Thinned
+from inma_jax.model.inma import INMA
 from inma_jax.model.innovations.negative_binomial import NegativeBinomial
 from inma_jax.model.lags import half_plane
-from inma_jax.theory.moments import inma_acvf_table
 
 if TYPE_CHECKING:
     from inma_jax.fitting.results import Fit
@@ -198,7 +197,7 @@ def _on_host(fit: Fit) -> tuple[Fit, np.ndarray]:
 @jit
 @any_sharding
 def _acvf(field: INMA) -> jax.Array:
-    return over_axes(inma_acvf_table, len(field.batch_shape))(field)
+    return over_axes(INMA.autocovariance_table, len(field.batch_shape))(field)
 
 
 def _effect_errors(fit: Fit, acvf: np.ndarray) -> EffectErrors:
@@ -283,17 +282,18 @@ class _Cells:
     @classmethod
     def of(cls, fit: Fit, acvf: np.ndarray) -> _Cells:
         assert fit._shape is not None
-        model, field, shape = fit.model, fit._field, fit._shape[1:]
+        (field, kept, extra), shape = fit.model.thinnings("effect_table"), fit._shape[1:]
         level = float(field.innovations.mean) * float(field.beta.sum())
         shared = float(acvf[field.order])
         acf = np.asarray(acvf, float) / shared
         acf[field.order] = 0
         i, j = (max(q - n + 1, 0) for q, n in zip(field.order, shape, strict=True))
-        keep, added, added_variance = np.ones(shape), np.zeros(shape), np.zeros(shape)
-        if isinstance(model, Thinned) and model.added is not None:
-            keep, added, added_variance = (
-                np.asarray(x, float) for x in (model.keep, model.added.mean, model.added.variance)
-            )
+        keep = np.ones(shape) if kept is None else np.asarray(kept, float)
+        added, added_variance = (
+            np.zeros((2, *shape))
+            if extra is None
+            else np.array([extra.mean, extra.variance], float)
+        )
         mean, thinning = keep * level + added, keep * (1 - keep) * level
         variance = diluted = keep**2 * shared + thinning + added_variance
         if not fit._is_law_named and fit._problem.estimator.matches_acf:

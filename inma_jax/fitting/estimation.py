@@ -4,8 +4,6 @@
 the memory, with each grid on one device.
 """
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Callable, Iterable, Mapping
@@ -18,10 +16,11 @@ import optax
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from inma_jax._core.batches import block_cells, even_share
 from inma_jax._core.checks import as_pair, is_traced
-from inma_jax._core.compilation import jit
+from inma_jax._core.compilation import jit, optimised
 from inma_jax._core.contexts import any_sharding, standard_promotion, vary_alike
+from inma_jax._core.jax_internals import manual_axes, mesh_of
+from inma_jax._core.loops import block_cells, even_share
 from inma_jax._core.threads import on_every_core
 from inma_jax.data.grids import Grid, as_pooled_grids
 from inma_jax.fitting.advice import Tried
@@ -38,11 +37,10 @@ from inma_jax.fitting.shortlists import suited_corner
 from inma_jax.fitting.solver import Criterion, as_controls
 from inma_jax.fitting.status import Status, succeeded
 from inma_jax.model.couplings import Coupling, Independence
-from inma_jax.model.fields import INMA
+from inma_jax.model.inma import INMA
 from inma_jax.model.innovations.base import Innovations
 from inma_jax.model.innovations.poisson import Poisson
 from inma_jax.model.windows import SmoothWindow
-from inma_jax.sampling.chain.compiling import optimised
 from inma_jax.sampling.engine.words import seed_from
 from inma_jax.theory.evaluation import evaluate
 
@@ -163,6 +161,150 @@ def best_method(grids: Grid) -> str:
     return "gaussian" if math.prod(grids.values.shape[-3:]) <= _MOST_DENSE_CELLS else "whittle"
 
 
+# Batches
+
+
+def _fit_by_chains(problem: Problem, grids: Grid, key: Array | None) -> Fit:
+    """What `_fit_on_devices` gives. On a CPU it comes from the program that fits one grid.
+
+    A chain is many small kernels, which XLA runs on one core, so each thread takes a grid in turn.
+    """
+    batch, family = grids.values.shape[:-3], problem.family
+    if key is None or not math.prod(batch) or jax.default_backend() != "cpu":
+        return _fit_on_devices(problem, grids, key)
+    keys = jax.random.split(key, batch)  # Inside a trace these are traced, whatever the key.
+    if is_traced((problem, grids, keys)) or not jax.sharding.get_abstract_mesh().empty:
+        return _fit_on_devices(problem, grids, key)
+    if not batch:
+        return optimised(fit_grids)(problem, grids, key)
+    grids = jax.device_get(grids)
+
+    @standard_promotion
+    def one(index: tuple[int, ...]) -> Fit:
+        def own(tree: Any) -> Any:
+            return jax.tree.map(lambda x: x[index], tree)
+
+        mean = own(family.mean) if family.mean.offset.ndim > 2 else family.mean
+        member = problem._replace(family=family._replace(mean=mean))
+        return jax.device_get(optimised(fit_grids)(member, own(grids), keys[index]))
+
+    first, *rest = np.ndindex(batch)
+    fits = [one(first)]  # Alone, so that the program is compiled once.
+    fits += on_every_core(one, rest)
+    return jax.device_put(jax.tree.map(lambda *xs: np.reshape(xs, batch + xs[0].shape), *fits))
+
+
+def _fit_on_devices(problem: Problem, grids: Grid, key: Array | None = None) -> Fit:
+    """`fit_grids`, with a large batch shared out among the local devices unless it has a place."""
+    if not problem.estimator.is_sampled:
+        key = None  # So that fits with and without one share a program.
+    batch, devices = grids.values.shape[:-3], jax.local_device_count()
+    total, each = math.prod(batch), problem.workspace(grids.values.shape)
+    small = devices == 1 or total < devices or total * each < block_cells()
+    if small or _has_a_place((problem, grids, key)):
+        return fit_grids(problem, grids, key)
+    shared, members = _as_members(problem, grids, key)
+    mesh = Mesh(np.array(jax.local_devices()), ("grids",))
+    padded = jax.tree.map(lambda x: _padded(x, devices), members)
+    fits = _fit_placed(shared, jax.device_put(padded, NamedSharding(mesh, PartitionSpec("grids"))))
+    # By way of the host, so that no device gets a copy of what the others found.
+    return jax.device_put(_as_batch(jax.device_get(fits), batch))
+
+
+def _has_a_place(tree: Any) -> bool:
+    """Whether a trace, a mesh, a default device or the arrays themselves say where to compute."""
+    if jax.default_device.value is not None or not jax.sharding.get_abstract_mesh().empty:
+        return True
+    return is_traced(tree) or any(getattr(x, "committed", False) for x in jax.tree.leaves(tree))
+
+
+@jit
+@any_sharding
+def fit_grids(problem: Problem, grids: Grid, key: Array | None = None) -> Fit:
+    """A fit for each index of the axes before ``(pooled, rows, columns)``."""
+    problem, grids = vary_alike((problem, grids))
+    if not (batch := grids.values.shape[:-3]):
+        return problem.fit(grids, key)
+    if 0 in batch:
+        raise ValueError(f"x holds no grids: its leading axes have shape {batch}")
+    return _as_batch(_fit_over_mesh(*_as_members(problem, grids, key)), batch)
+
+
+class _Members(NamedTuple):
+    """What differs from one fit of a batch to the next."""
+
+    grid: Grid
+    mean: Mean | None
+    key: Array | None
+
+
+def _as_members(problem: Problem, grids: Grid, key: Array | None) -> tuple[Problem, _Members]:
+    """What the fits share, and the rest with one leading axis."""
+    batch, mean = grids.values.shape[:-3], problem.family.mean
+    keys = None if key is None else jax.random.split(key, batch)
+    members = _Members(grids, mean if mean.offset.ndim > 2 else None, keys)
+    if members.mean is not None:
+        problem = problem._replace(family=problem.family._replace(mean=None))
+    total = math.prod(batch)
+    return problem, jax.tree.map(lambda x: x.reshape(total, *x.shape[len(batch) :]), members)
+
+
+def _as_batch(fits: Fit, batch: tuple[int, ...]) -> Fit:
+    return jax.tree.map(lambda x: x[: math.prod(batch)].reshape(*batch, *x.shape[1:]), fits)
+
+
+def _padded(x: Any, devices: int) -> Any:
+    """With the last member repeated until the devices have equal shares."""
+    if not (extra := -len(x) % devices):
+        return x
+    return (np if isinstance(x, np.ndarray) else jnp).concatenate([x, *[x[-1:]] * extra])
+
+
+def _fit_over_mesh(problem: Problem, members: _Members) -> Fit:
+    """Left to itself, the compiler would gather all the grids on each device for the loops."""
+    meshes = [mesh_of(x) for x in jax.tree.leaves(members)]
+    mesh = next((m for m in (jax.sharding.get_abstract_mesh(), *meshes) if not m.empty), None)
+    if mesh is None or manual_axes(mesh) or not 1 < mesh.size <= len(members.grid.values):
+        return _fit_in_chunks(problem, members)
+    split = PartitionSpec(mesh.axis_names)
+    # Unchecked, since the loops of a user's optimiser are not written for `shard_map`.
+    each = jax.shard_map(
+        _fit_in_chunks,
+        mesh=mesh,
+        in_specs=(PartitionSpec(), split),
+        out_specs=split,
+        check_vma=False,
+    )
+    return each(problem, jax.tree.map(lambda x: _padded(x, mesh.size), members))
+
+
+_fit_placed = jit(_fit_over_mesh)
+
+
+def _fit_in_chunks(problem: Problem, members: _Members) -> Fit:
+    total, each = len(members.grid.values), problem.workspace(members.grid.values.shape)
+    size = even_share(total, _BLOCKS_A_CHUNK * block_cells() // each)
+
+    def one(member: _Members) -> Fit:
+        family = problem.family._replace(mean=member.mean or problem.family.mean)
+        return problem._replace(family=family).fit(member.grid, member.key)
+
+    def chunk(start: Array) -> Fit:
+        return jax.vmap(one)(
+            jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, size), members)
+        )
+
+    # The last chunk moves back to overlap its neighbour, so that all have one size.
+    def join(chunks: Array) -> Array:
+        whole = chunks[:-1].reshape((len(chunks) - 1) * size, *chunks.shape[2:])
+        return lax.concatenate([whole, chunks[-1, -total % size :]], 0)
+
+    return jax.tree.map(join, lax.map(chunk, lax.iota("int32", math.ceil(total / size)) * size))
+
+
+# The criterion alone
+
+
 @standard_promotion
 def objective(
     x: Any,
@@ -221,148 +363,4 @@ def _own_scale_loss(model: INMA, spectrum: Spectrum) -> Array:
     return spectrum.at_own_scale(model)
 
 
-@jit
-@any_sharding
-def fit_grids(problem: Problem, grids: Grid, key: Array | None = None) -> Fit:
-    """A fit for each index of the axes before ``(pooled, rows, columns)``."""
-    problem, grids = vary_alike((problem, grids))
-    if not (batch := grids.values.shape[:-3]):
-        return problem.fit(grids, key)
-    if 0 in batch:
-        raise ValueError(f"x holds no grids: its leading axes have shape {batch}")
-    return _as_batch(_fit_over_mesh(*_as_members(problem, grids, key)), batch)
-
-
-def _fit_on_devices(problem: Problem, grids: Grid, key: Array | None = None) -> Fit:
-    """`fit_grids`, with a large batch shared out among the local devices unless it has a place."""
-    if not problem.estimator.is_sampled:
-        key = None  # So that fits with and without one share a program.
-    batch, devices = grids.values.shape[:-3], jax.local_device_count()
-    total = math.prod(batch)
-    small = (
-        devices == 1
-        or total < devices
-        or total * problem.workspace(grids.values.shape) < block_cells()
-    )
-    if small or _has_a_place((problem, grids, key)):
-        return fit_grids(problem, grids, key)
-    shared, members = _as_members(problem, grids, key)
-    mesh = Mesh(np.array(jax.local_devices()), ("grids",))
-    padded = jax.tree.map(lambda x: _padded(x, devices), members)
-    fits = _fit_placed(shared, jax.device_put(padded, NamedSharding(mesh, PartitionSpec("grids"))))
-    # By way of the host, so that no device gets a copy of what the others found.
-    return jax.device_put(_as_batch(jax.device_get(fits), batch))
-
-
-def _fit_by_chains(problem: Problem, grids: Grid, key: Array | None) -> Fit:
-    """What `_fit_on_devices` gives. On a CPU it comes from the program that fits one grid.
-
-    A chain is many small kernels, which XLA runs on one core, so each thread takes a grid in turn.
-    """
-    batch, family = grids.values.shape[:-3], problem.family
-    if key is None or not math.prod(batch) or jax.default_backend() != "cpu":
-        return _fit_on_devices(problem, grids, key)
-    keys = jax.random.split(key, batch)  # Inside a trace these are traced, whatever the key.
-    if is_traced((problem, grids, keys)) or not jax.sharding.get_abstract_mesh().empty:
-        return _fit_on_devices(problem, grids, key)
-    if not batch:
-        return optimised(fit_grids)(problem, grids, key)
-    grids = jax.device_get(grids)
-
-    @standard_promotion
-    def one(index: tuple[int, ...]) -> Fit:
-        def own(tree: Any) -> Any:
-            return jax.tree.map(lambda x: x[index], tree)
-
-        mean = own(family.mean) if family.mean.offset.ndim > 2 else family.mean
-        member = problem._replace(family=family._replace(mean=mean))
-        return jax.device_get(optimised(fit_grids)(member, own(grids), keys[index]))
-
-    first, *rest = np.ndindex(batch)
-    fits = [one(first)]  # Alone, so that the program is compiled once.
-    fits += on_every_core(one, rest)
-    return jax.device_put(jax.tree.map(lambda *xs: np.reshape(xs, batch + xs[0].shape), *fits))
-
-
-class _Members(NamedTuple):
-    """What differs from one fit of a batch to the next."""
-
-    grid: Grid
-    mean: Mean | None
-    key: Array | None
-
-
-def _has_a_place(tree: Any) -> bool:
-    """Whether a trace, a mesh, a default device or the arrays themselves say where to compute."""
-    if jax.default_device.value is not None or not jax.sharding.get_abstract_mesh().empty:
-        return True
-    return is_traced(tree) or any(getattr(x, "committed", False) for x in jax.tree.leaves(tree))
-
-
-def _as_members(problem: Problem, grids: Grid, key: Array | None) -> tuple[Problem, _Members]:
-    """What the fits share, and the rest with one leading axis."""
-    batch, mean = grids.values.shape[:-3], problem.family.mean
-    keys = None if key is None else jax.random.split(key, batch)
-    members = _Members(grids, mean if mean.offset.ndim > 2 else None, keys)
-    if members.mean is not None:
-        problem = problem._replace(family=problem.family._replace(mean=None))
-    total = math.prod(batch)
-    return problem, jax.tree.map(lambda x: x.reshape(total, *x.shape[len(batch) :]), members)
-
-
-def _as_batch(fits: Fit, batch: tuple[int, ...]) -> Fit:
-    return jax.tree.map(lambda x: x[: math.prod(batch)].reshape(*batch, *x.shape[1:]), fits)
-
-
-def _padded(x: Any, devices: int) -> Any:
-    """With the last member repeated until the devices have equal shares."""
-    if not (extra := -len(x) % devices):
-        return x
-    return (np if isinstance(x, np.ndarray) else jnp).concatenate([x, *[x[-1:]] * extra])
-
-
-def _fit_over_mesh(problem: Problem, members: _Members) -> Fit:
-    """Left to itself, the compiler would gather all the grids on each device for the loops."""
-    meshes = [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(members)]
-    mesh = next((m for m in (jax.sharding.get_abstract_mesh(), *meshes) if not m.empty), None)
-    if mesh is None or mesh.manual_axes or not 1 < mesh.size <= len(members.grid.values):
-        return _fit_in_chunks(problem, members)
-    split = PartitionSpec(mesh.axis_names)
-    # Unchecked, since the loops of a user's optimiser are not written for `shard_map`.
-    each = jax.shard_map(
-        _fit_in_chunks,
-        mesh=mesh,
-        in_specs=(PartitionSpec(), split),
-        out_specs=split,
-        check_vma=False,
-    )
-    return each(problem, jax.tree.map(lambda x: _padded(x, mesh.size), members))
-
-
-_fit_placed = jit(_fit_over_mesh)
-
-
-def _fit_in_chunks(problem: Problem, members: _Members) -> Fit:
-    total = len(members.grid.values)
-    size = even_share(
-        total, _BLOCKS_A_CHUNK * block_cells() // problem.workspace(members.grid.values.shape)
-    )
-
-    def one(member: _Members) -> Fit:
-        family = problem.family._replace(mean=member.mean or problem.family.mean)
-        return problem._replace(family=family).fit(member.grid, member.key)
-
-    def chunk(start: Array) -> Fit:
-        return jax.vmap(one)(
-            jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, size), members)
-        )
-
-    # The last chunk moves back to overlap its neighbour, so that all have one size.
-    def join(chunks: Array) -> Array:
-        whole = chunks[:-1].reshape((len(chunks) - 1) * size, *chunks.shape[2:])
-        return lax.concatenate([whole, chunks[-1, -total % size :]], 0)
-
-    return jax.tree.map(join, lax.map(chunk, lax.iota("int32", math.ceil(total / size)) * size))
-
-
-from inma_jax.fitting.problem import Problem as Problem  # noqa: E402, F811  # moved
+from inma_jax.fitting.problem import Problem as Problem  # noqa: E402  # moved

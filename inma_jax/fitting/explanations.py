@@ -11,11 +11,10 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from inma_jax._core.caution import warn
 from inma_jax._core.checks import is_traced
 from inma_jax._core.contexts import concretely
+from inma_jax._core.display import listed, warn
 from inma_jax._core.node import show
-from inma_jax._core.text import listed
 from inma_jax.data.lattice import is_staggered
 from inma_jax.fitting.advice import (
     Advice,
@@ -29,28 +28,20 @@ from inma_jax.fitting.advice import (
     use_trend,
     use_window,
 )
-from inma_jax.fitting.effects import (
-    EffectErrors,
-    observed_cells,
-)
+from inma_jax.fitting.effects import EffectErrors, observed_cells
 from inma_jax.fitting.estimators.likelihood.estimator import LARGEST_COUNT, USUAL_STAGES
 from inma_jax.fitting.family.mean import INTERCEPT
 from inma_jax.fitting.family.window import DecayingWindow, coefficient_name
-from inma_jax.fitting.parameters import (
-    DECISIVE_LOG_RATIO,
-    LogRatio,
-)
+from inma_jax.fitting.parameters import DECISIVE_LOG_RATIO, LogRatio
 from inma_jax.fitting.sample import has_usable_residual
 from inma_jax.fitting.shortlists import suited_reach
 from inma_jax.fitting.status import FitWarning, Status, succeeded
 from inma_jax.model.couplings import Independence, Spread
-from inma_jax.model.fields import Thinned
 from inma_jax.model.innovations.binomial import Binomial
 from inma_jax.model.innovations.negative_binomial import NegativeBinomial
 from inma_jax.model.innovations.poisson import Poisson
 from inma_jax.model.innovations.zero_inflated import ZeroInflatedPoisson
 from inma_jax.model.windows import ExponentialWindow
-from inma_jax.theory.moments import inma_mean, inma_variance
 
 if TYPE_CHECKING:
     from inma_jax.fitting.results import Fit
@@ -93,6 +84,9 @@ def remarks_on(fit: Fit) -> list[Remark]:
         *map(Remark, [*doubts_about(fit), *_conventions(fit)]),
         *half_turn_remarks(fit),
     ]
+
+
+# How it ended
 
 
 def _ending(fit: Fit) -> list[Remark]:
@@ -142,7 +136,7 @@ def _bad_data(fit: Fit) -> Remark:
     moments = fit._moments
     if fit._shape is None:
         return Remark("The target's mean or ACF is not finite, so there is no model.")
-    if not np.isfinite(moments.mean) and isinstance(fit.model, Thinned):
+    if not np.isfinite(moments.mean) and not fit.model.is_stationary:
         return Remark(
             "The observed cells are constant or not counts, or they leave an effect open: a "
             "covariate is missing, constant or collinear there, a group has only zeros, or one "
@@ -198,8 +192,8 @@ def _moments(fit: Fit) -> Remark:
     ratio, name = float(moments.variance / moments.mean), law.kind.__name__
     if not law.matches_variance:
         return Remark(f"With the fixed values, {name} innovations cannot give the mean.")
-    about = " about their means" * isinstance(fit.model, Thinned)
-    reached = float(inma_variance(fit._field) / inma_mean(fit._field))
+    about = " about their means" * (not fit.model.is_stationary)
+    reached = float(fit._field.cell_variance() / fit._field.cell_mean())
     if abs(ratio - 1) < _NOISE_SCORE * np.sqrt(2 / _effective_cells(fit)):
         bound = "its Poisson limit" if abs(reached - 1) < 0.01 else "a bound"
         text = (
@@ -265,12 +259,15 @@ def _correlations(fit: Fit) -> list[Remark]:
 
 def _effective_cells(fit: Fit) -> float:
     """How many cells of the field itself the data are worth, since thinning hides it in noise."""
-    if not isinstance(fit.model, Thinned) or fit._counts is None:
+    if fit._counts is None:
         return float(fit._moments.cells)
-    keep, moments = np.asarray(fit.model.keep, float), fit._moments
+    keep, moments = np.asarray(fit.model.thinnings("message").keep, float), fit._moments
     excess = max(float(moments.variance / moments.mean) - 1, 0)
     shares = keep * (1 + excess) / (1 + excess * keep)
     return max(float(np.sum(shares**2 * observed_cells(fit))) - len(fit._effects), 1)
+
+
+# What the data leave open
 
 
 def doubts_about(fit: Fit) -> list[str]:
@@ -361,6 +358,9 @@ def _by(ratio: LogRatio) -> str:
     value, error = map(float, ratio)
     side = "lower" if value >= 0 else "higher"
     return f"(its log-likelihood is {abs(value):.1f} ± {error:.1f} {side})"
+
+
+# The means, and the errors of the effects
 
 
 def cautions_about(fit: Fit, *, of_errors: bool = True) -> list[Remark]:

@@ -19,8 +19,7 @@ from inma_jax.fitting.family.window import FreeWindow
 from inma_jax.fitting.sample import Moments, as_lag_tuples
 from inma_jax.fitting.solver import Controls, Solution, solve_each, tie
 from inma_jax.fitting.status import succeeded
-from inma_jax.model.fields import INMA
-from inma_jax.theory.moments import inma_acf, inma_mean, inma_variance
+from inma_jax.model.inma import INMA
 
 if TYPE_CHECKING:
     from inma_jax.fitting.results import Fit
@@ -33,15 +32,19 @@ class LocalOptima(NamedTuple):
     """Where a search for the fitted model's own correlations ends, from many starts."""
 
     models: INMA
-    counts: Array
+    is_alternative: Array
     """Whether each is another window, with correlations within sampling noise of the fit's."""
     on_ridge: Array
     """Whether the windows between it and the fit have those correlations too."""
 
+    @property  # moved
+    def counts(self) -> Array:  # moved: use .is_alternative
+        return self.is_alternative  # moved
+
     def distinct(self) -> tuple[INMA, ...]:
-        """The ones that count, each once, in the order of their starts."""
+        """The alternatives, each once, in the order of their starts."""
         models, kept = jax.tree.map(np.asarray, self.models), list[int]()
-        for i in np.flatnonzero(self.counts):
+        for i in np.flatnonzero(self.is_alternative):
             if all(np.abs(models.beta[i] - models.beta[j]).max() > _DISTINCT for j in kept):
                 kept.append(int(i))
         return tuple(jax.device_put(jax.tree.map(lambda x, i=i: x[i], models)) for i in kept)
@@ -85,9 +88,9 @@ def _search(
     whole = {name: getattr(model.innovations, name) for name in family.law.rounded}
     family = family._replace(law=family.law.holding(whole))
     target = Moments.unchecked(
-        mean=inma_mean(model),
-        variance=inma_variance(model),
-        acf=inma_acf(model, np.array(lags, np.int32)),
+        mean=model.cell_mean(),
+        variance=model.cell_variance(),
+        acf=model.autocorrelation(np.array(lags, np.int32)),
         cells=cells,
         lags=lags,
     )
@@ -99,8 +102,8 @@ def _search(
     def judge(end: Solution) -> LocalOptima:
         other = end.model._replace(beta=family.window.upright(end.model.beta))
         apart = jnp.max(jnp.abs(other.beta - model.beta)) > _DISTINCT
-        counts = end.settled & apart & (end.value <= exact + 0.5 / cells) & other.is_valid()
+        is_close = end.settled & apart & (end.value <= exact + 0.5 / cells) & other.is_valid()
         between = jax.tree.map(lambda a, b: (a + b) / 2, other, model)
-        return LocalOptima(other, counts, counts & (mismatch(between) <= exact))
+        return LocalOptima(other, is_close, is_close & (mismatch(between) <= exact))
 
     return jax.vmap(judge)(ends)

@@ -11,7 +11,7 @@ from jax import Array
 
 from inma_jax._core.checks import require_level
 from inma_jax._core.node import show
-from inma_jax.model.fields import INMA
+from inma_jax.model.inma import INMA
 
 DECISIVE_LOG_RATIO = 2.0
 
@@ -38,10 +38,11 @@ class Parameters(types.SimpleNamespace):
 
 
 def parameters_of(model: INMA) -> Parameters:
+    """The field's own, and its law's with their mean and variance."""
     law = model.innovations
     named = {name: getattr(law, name) for name in [*law.parameter_names(), "mean", "variance"]}
     named |= {f"inverse_{name}": 1 / named[name] for name in law.unbounded_parameters}
-    return Parameters(beta=model.beta, innovations=Parameters(**named))
+    return Parameters(**_coefficients(model), innovations=Parameters(**named))
 
 
 def ceilings_of(model: INMA) -> Parameters:
@@ -49,7 +50,13 @@ def ceilings_of(model: INMA) -> Parameters:
     shares = {r.name for r in model.innovations.requirements() if r.allowed == "in [0, 1]"}
     law = vars(parameters_of(model).innovations)
     tops = {name: jnp.full_like(x, 1 if name in shares else np.inf) for name, x in law.items()}
-    return Parameters(beta=jnp.ones_like(model.beta), innovations=Parameters(**tops))
+    ones = {name: jnp.ones_like(x) for name, x in _coefficients(model).items()}
+    return Parameters(**ones, innovations=Parameters(**tops))
+
+
+def _coefficients(model: INMA) -> dict[str, Array]:
+    """Its thinning probabilities, under whatever names it has for them."""
+    return {n: x for n, x in vars(model).items() if n not in (*model._static, "innovations")}
 
 
 class Errors(NamedTuple):

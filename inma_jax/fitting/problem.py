@@ -22,8 +22,6 @@ from inma_jax.fitting.results import Fit
 from inma_jax.fitting.sample import Sample
 from inma_jax.fitting.solver import Controls, gated
 from inma_jax.fitting.status import Limits, Status
-from inma_jax.model.fields import stationary_part
-from inma_jax.theory.moments import inma_acf
 
 
 class Problem(Node):
@@ -73,7 +71,7 @@ class Problem(Node):
         if (evidence := found.evidence) is not None:
             blanked = jax.tree.map(lambda x: jnp.where(worked, x, jnp.nan), evidence)
             evidence = blanked._replace(sweeps=evidence.sweeps)
-        acf = inma_acf(stationary_part(model), moments.lag_array)
+        acf = model.field.autocorrelation(moments.lag_array)
         gap = jnp.max(jnp.nan_to_num(jnp.abs(acf - moments.acf)), axis=-1, initial=0)
         return Fit(
             model=model,

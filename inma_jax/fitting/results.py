@@ -1,4 +1,4 @@
-"""What `fit` and `approximate` return."""
+"""What `fit` and `approximate` return. The rest of the library reads its private fields too."""
 
 from __future__ import annotations
 
@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from inma_jax._core.caution import warn
 from inma_jax._core.checks import is_traced
 from inma_jax._core.compilation import jit
+from inma_jax._core.display import warn
 from inma_jax._core.node import show
 from inma_jax.fitting.advice import Tried, sentences
 from inma_jax.fitting.effects import (
@@ -32,21 +32,20 @@ from inma_jax.fitting.explanations import (
     remarks_on,
 )
 from inma_jax.fitting.family.window import named_coefficients
-from inma_jax.fitting.local_optima import (
-    LocalOptima,
-    find_local_optima,
-)
+from inma_jax.fitting.local_optima import LocalOptima, find_local_optima
 from inma_jax.fitting.parameters import Errors, Evidence, LogRatio, Parameters, normal_limits
 from inma_jax.fitting.sample import Moments
 from inma_jax.fitting.status import FitWarning, Limits, Status, succeeded
-from inma_jax.model.fields import INMA, Thinned, stationary_part
+from inma_jax.model.base import Model
+from inma_jax.model.inma import INMA
+from inma_jax.model.thinned import Thinned
 
 if TYPE_CHECKING:
     from inma_jax.fitting.problem import Problem
 
 Coordinates = tuple[tuple[float, float], tuple[float, float]]
 """The coordinate of the first row and the step between rows, and the same for the columns."""
-FROM_ONE: Coordinates = ((1.0, 1.0), (1.0, 1.0))
+_FROM_ONE: Coordinates = ((1.0, 1.0), (1.0, 1.0))
 
 
 @jax.tree_util.register_dataclass
@@ -81,8 +80,11 @@ class Fit:
     _shape: tuple[int, ...] | None = dataclasses.field(metadata={"static": True})
     """Pooled grids, rows and columns; None for an approximation."""
     _tried: Tried = dataclasses.field(default=Tried(), metadata={"static": True})
+    """What not to advise."""
     _is_law_named: bool = dataclasses.field(default=True, metadata={"static": True})
-    _coordinates: Coordinates = dataclasses.field(default=FROM_ONE, metadata={"static": True})
+    """If not, the errors of the effects take the dispersion from the data."""
+    _coordinates: Coordinates = dataclasses.field(default=_FROM_ONE, metadata={"static": True})
+    """For the axes of its pictures."""
 
     @property
     def message(self) -> str:
@@ -105,7 +107,7 @@ class Fit:
     @property
     def mean(self) -> Array:
         """Each cell's fitted mean, and NaN for a hidden cell that lacks a covariate."""
-        return _cell_means(self._for_jit())
+        return _cell_means(self.model, self._known, self._shape)
 
     def effect_table(self, level: float = 0.95) -> EffectTable:
         """The effects with their standard errors, intervals and rate ratios, ready to print.
@@ -133,14 +135,12 @@ class Fit:
 
         It has `.beta`, `.innovations`, `.effects` and `.window`, as those of a `Bootstrap` do.
         """
-        evidence = self._evidence
-        return evidence and _named(self, evidence.standard_error)
+        return self._evidence and _named(self, self._evidence.standard_error)
 
     @property
     def monte_carlo_error(self) -> Parameters | None:
         """Likewise, by how much the estimate would vary with the key."""
-        evidence = self._evidence
-        return evidence and _named(self, evidence.monte_carlo_error)
+        return self._evidence and _named(self, self._evidence.monte_carlo_error)
 
     @property
     def over_half_turn(self) -> LogRatio | None:
@@ -148,14 +148,12 @@ class Fit:
 
         It has a `.value` and a `.monte_carlo_error`.
         """
-        evidence = self._evidence
-        return evidence and evidence.over_half_turn
+        return self._evidence and self._evidence.over_half_turn
 
     @property
     def sweeps(self) -> Array | None:
         """How many times each Markov chain went over the grid, for the method "likelihood"."""
-        evidence = self._evidence
-        return evidence and evidence.sweeps
+        return self._evidence and self._evidence.sweeps
 
     def intervals(self, level: float = 0.95) -> tuple[Parameters, Parameters]:
         """The lower and the upper limits from `standard_error`, within each parameter's range."""
@@ -172,14 +170,14 @@ class Fit:
 
     @property
     def _field(self) -> INMA:
-        return stationary_part(self.model)
+        return self.model.field
 
     def _replace(self, **values: Any) -> Fit:
         return dataclasses.replace(self, **values)
 
     def _for_jit(self) -> Fit:
-        """Without the static notes that only words need, each of which would compile anew."""
-        return self._replace(_tried=Tried(), _is_law_named=True, _coordinates=FROM_ONE)
+        """With the last three fields at their defaults, so that they cause no new compilation."""
+        return self._replace(_tried=Tried(), _is_law_named=True, _coordinates=_FROM_ONE)
 
     @functools.cached_property
     def _local_optima(self) -> LocalOptima | None:
@@ -194,8 +192,10 @@ class Fit:
             return f"Fit(model={self.model!r}, status={self.status!r})"
         if np.ndim(self.status):
             return f"Fit(batch of shape {self.status.shape}: {self.message})"
-        varies = isinstance(self.model, Thinned)
-        parts = {"effects": self.effects if varies else {}, "window": self._window}
+        parts = {
+            "effects": {} if self.model.is_stationary else self.effects,
+            "window": self._window,
+        }
         parts["standard_error"] = self.standard_error  # type: ignore[assignment]
         return (
             f"Fit(\n  model={self.model!r},\n"
@@ -220,18 +220,12 @@ def named_effects(fit: Fit, effects: Array) -> dict[str, Array]:
     return OrderedDict(zip(names, jnp.unstack(effects, axis=-1), strict=True))
 
 
-@jit
-def _cell_means(fit: Fit) -> Array:
-    field = fit._field
-    level = field.innovations.mean * field.beta.sum(axis=(-2, -1))
-    if fit._shape is None:
-        return level
-    if not isinstance(fit.model, Thinned):
-        return jnp.broadcast_to(level[..., None, None], (*level.shape, *fit._shape[1:]))
-    means = level[..., None, None] * fit.model.keep
-    if fit.model.added is not None:
-        means += fit.model.added.mean
-    return means if fit._known is None else jnp.where(fit._known > 0, means, jnp.nan)
+@jit(static_argnums=2)
+def _cell_means(model: Model, known: Array | None, shape: tuple[int, ...] | None) -> Array:
+    means = model.cell_mean()
+    if model.is_stationary and shape is not None:
+        return jnp.broadcast_to(means[..., None, None], (*means.shape, *shape[1:]))
+    return means if known is None else jnp.where(known > 0, means, jnp.nan)
 
 
 def quiet_table(fit: Fit, level: float = 0.95) -> EffectTable:
@@ -242,10 +236,7 @@ def quiet_table(fit: Fit, level: float = 0.95) -> EffectTable:
 
 
 def _named(fit: Fit, figures: Errors) -> Parameters:
-    effects, window = (
-        named_effects(fit, figures.effects),
-        named_coefficients(figures.field.beta),
-    )
+    effects, window = named_effects(fit, figures.effects), named_coefficients(figures.field.beta)
     return Parameters(**vars(figures.field), effects=effects, window=window)
 
 

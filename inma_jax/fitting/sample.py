@@ -1,4 +1,4 @@
-"""What an estimator knows of the data."""
+"""The data as an estimator sees them: residuals, and the moments of a stationary field."""
 
 from typing import Any, NamedTuple
 
@@ -191,7 +191,7 @@ def residual_sample(mean: FittedMean, solved: Array, grid: Grid, lags: np.ndarra
 
 
 def _lost_to_edges(grid: Grid, lags: np.ndarray) -> Array | np.ndarray:
-    """The share of cells with no partner at each lag, in the box around the observed cells."""
+    """The share of cells with no partner at each lag, in the rectangle of the observed cells."""
     if grid.observed is None:
         return 1 - np.prod(1 - abs(lags) / np.array(grid.values.shape[1:]), axis=-1)
     extents = jnp.stack([_extent(grid.observed.any(axis)) for axis in (2, 1)], axis=-1)

@@ -20,9 +20,9 @@ from jax.flatten_util import ravel_pytree
 from inma_jax._core import loops
 from inma_jax._core.checks import as_int, float_dtype
 from inma_jax._core.contexts import standard_promotion, vary_alike
+from inma_jax._core.loops import run_until_done
 from inma_jax._core.node import Node
 from inma_jax._numerics.linear import null_part, product, pseudo_inverse, restrict, solve_symmetric
-from inma_jax._numerics.uneven_loop import run_until_done
 from inma_jax.fitting.parameters import Evidence
 from inma_jax.fitting.sample import FittedMean
 from inma_jax.fitting.status import Limits
@@ -281,6 +281,9 @@ def _along_ridge(
     return best._replace(params=jnp.where(level, target, best.params)), level
 
 
+# The loop
+
+
 class _Iterate(NamedTuple):
     """One vector of parameters, with what the loop knows there."""
 
@@ -364,6 +367,9 @@ def _step(controls: Controls, descent: _Descent, data: tuple[_Objective, Array, 
     return _Descent(best, following, state, done)
 
 
+# The default optimiser
+
+
 class _NewtonState(NamedTuple):
     """The last accepted point, with what is known there."""
 
@@ -440,6 +446,9 @@ def _newton_step(state: _NewtonState, lower: Array, upper: Array) -> Array:
     corrected, definite = solve_symmetric(restrict(plain + state.correction, free), downhill)
     step = jnp.where(definite, corrected, solve_symmetric(restrict(plain, free), downhill)[0])
     return jnp.where(jnp.isfinite(step), step, downhill)
+
+
+# The derivative of a minimum, by the implicit function theorem
 
 
 @jax.custom_jvp

@@ -1,10 +1,14 @@
+import sys
+
 import brute_force
 import jax
 import numpy as np
 import pytest
+from scipy import optimize
 from statistics_of_draws import mean_score
 
 import inma_jax as inma
+from inma_jax.fitting import estimators
 
 KEY = jax.random.key(5)
 BETA = np.array([[1.0, 0.5], [0.2, 0.35]])
@@ -52,6 +56,10 @@ def test_missing_cells_and_a_ragged_outline_leave_no_bias(method):
     assert np.all(fits.status == inma.Status.CONVERGED)
     assert mean_score(fits.model.beta, BETA).max() < 4
     assert mean_score(fits.model.innovations.mean, 1.0) < 4
+    if method != "pairwise":  # The others match the mean, which shows the batch's order.
+        beta, rate = jax.device_get((fits.model.beta, fits.model.innovations.mean))
+        means = np.nanmean(fields, axis=(1, 2), dtype=float)
+        np.testing.assert_allclose(rate * beta.sum(axis=(1, 2)), means, rtol=1e-5)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -109,3 +117,72 @@ def test_the_public_objective_is_flat_where_fit_stops():
     at_fit = jax.grad(loss)(inma.fit(x, method="pairwise").model)
     np.testing.assert_allclose([*at_fit.beta.ravel()[1:], at_fit.innovations.mean], 0, atol=1e-4)
     assert abs(jax.grad(loss)(inma.INMA(BETA / 2, inma.Poisson(1.0))).beta).min() > 0.01
+
+
+VARIOGRAM = '''
+"""Cressie's weighted least squares on the semivariogram."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from inma_jax.fitting.estimators.base import Estimator
+from inma_jax.fitting.family.family import Family
+from inma_jax.fitting.sample import Moments, Sample
+from inma_jax.fitting.solver import Criterion
+from inma_jax.model.inma import INMA
+
+
+class Variogram(Estimator):
+    name = "variogram"
+
+    def criterion(self, family: Family, sample: Sample) -> Criterion:
+        return _RelativeSquares.unchecked(data=sample.moments)
+
+    def lags_seen(self, family: Family, moments: Moments) -> np.ndarray:
+        return moments.lag_array
+
+
+class _RelativeSquares(Criterion):
+    """``½ Σ ((1 - sample ρ) / (1 - ρ) - 1)²`` over the lags."""
+
+    data: Moments
+
+    def terms(self, model: INMA) -> Array:
+        return (1 - self.data.acf) / (1 - model.autocorrelation(self.data.lag_array))
+
+    def loss(self, terms: Array) -> Array:
+        return jnp.sum((terms - 1) ** 2) / 2
+
+    def weights(self, terms: Array) -> Array:
+        return jnp.ones_like(terms)
+'''
+
+
+def test_a_file_in_the_folder_is_a_method(tmp_path, monkeypatch):
+    assert [*estimators.METHODS][:5] == [
+        "yule_walker",
+        "whittle",
+        "gaussian",
+        "pairwise",
+        "likelihood",
+    ]
+    (tmp_path / "variogram.py").write_text(VARIOGRAM, "utf-8")
+    monkeypatch.setattr(estimators, "__path__", [str(tmp_path)])
+    (kind,) = estimators._estimators()
+    del sys.modules[kind.__module__]
+    monkeypatch.setitem(estimators.METHODS, kind.name, kind)
+
+    rng = np.random.default_rng(0)
+    births = rng.poisson(1.0, (20, 33))
+    x = births[:, 2:] + rng.binomial(births[:, 1:-1], 0.6) + rng.binomial(births[:, :-2], 0.2)
+    z = x - x.mean()
+    acf = np.array([np.sum(z[:, l:] * z[:, :-l]) for l in (1, 2)]) / np.sum(z**2)
+
+    # With one coefficient for two lags there is no root, so the weights of the lags matter.
+    def loss(b):
+        return np.sum(((1 - acf) / (1 - np.array([b + 0.5 * b, 0.5]) / (1.5 + b)) - 1) ** 2)
+
+    best = optimize.minimize_scalar(loss, bounds=(0, 1), options={"xatol": 1e-8}).x
+    fit = inma.fit(x, (0, 2), method="variogram", fixed={"beta02": 0.5})
+    assert fit.model.beta[0, 1] == pytest.approx(best, abs=1e-4)

@@ -40,7 +40,12 @@ def run_as_a_user(script):
 
 
 def test_a_thousand_fits_return():
-    run_as_a_user("check(inma.fit(fields((8, 9)), (1, 2)))")
+    run_as_a_user("""
+x = fields((8, 9))
+check(fits := inma.fit(x, (1, 2)))
+beta, rate = jax.device_get((fits.model.beta, fits.model.innovations.mean))
+np.testing.assert_allclose(rate * beta.sum(axis=(1, 2)), x.mean(axis=(1, 2)), rtol=1e-5)
+""")
 
 
 @pytest.mark.slow
@@ -53,7 +58,6 @@ x = np.minimum(fields((8, 9)), 3)
 def total(held):
     fits = inma.fit(x, {order}, method={method!r}, fixed={{"beta00": held}}, max_count=3)
     return jnp.nansum(fits.model.beta[:, :, 1:]), fits
-check(inma.fit(x, {order}, method={method!r}, max_count=3))
 check_slope(total, 0.9)
 """)
 
@@ -67,7 +71,6 @@ def total(alphas):
     fits = inma.approximate(targets, {order}, match={match!r})
     return fits.model.beta.sum(), fits
 alphas = jnp.linspace(0.05, 0.3, 1000)
-check(total(alphas)[1])
 check_slope(total, alphas)
 """)
 

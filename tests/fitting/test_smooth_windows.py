@@ -16,8 +16,8 @@ from dense_references import (
 )
 
 import inma_jax as inma
-from inma_jax._numerics.dense import invert_definite
 from inma_jax._numerics.fourier import filtered, kernel_spectrum, lagged_sums, quick_shape
+from inma_jax._numerics.linear import invert_definite
 from inma_jax.data.grids import as_pooled_grids
 from inma_jax.fitting.family.design import make_mean
 from inma_jax.fitting.family.family import make_family

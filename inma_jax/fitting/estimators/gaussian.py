@@ -9,17 +9,15 @@ import numpy as np
 from jax import Array, lax
 
 from inma_jax._core.checks import is_traced
-from inma_jax._numerics.dense import invert_definite, times
-from inma_jax._numerics.linear import product, restrict
+from inma_jax._numerics.linear import invert_definite, matmul, product, restrict
 from inma_jax.data.grids import Grid
 from inma_jax.fitting.estimators.base import Estimator, first_starts, match_moments, minimise
 from inma_jax.fitting.estimators.whittle import Whittle
 from inma_jax.fitting.family.family import Family
 from inma_jax.fitting.sample import Sample
 from inma_jax.fitting.solver import Controls, Criterion, Solution
-from inma_jax.model.fields import INMA
-from inma_jax.theory.covariance import at_lags
-from inma_jax.theory.moments import inma_acvf_table
+from inma_jax.model.inma import INMA
+from inma_jax.model.lags import at_lags
 
 MOST_CELLS = 2048
 _ROUNDING = 32
@@ -129,7 +127,7 @@ class Deviance(Criterion):
     """On the squared log of the model's variance over the sample's."""
 
     def terms(self, model: INMA) -> Array:
-        return inma_acvf_table(model)
+        return model.autocovariance_table()
 
     def loss(self, terms: Array) -> Array:
         return self._value(self._solve(terms), terms)
@@ -143,7 +141,7 @@ class Deviance(Criterion):
         unit = jnp.where(self.tied > 0, solved.freedom, squares)
         falls = product(moved, weighted) / unit
         traces = jnp.sum(slopes * solved.precision[None], axis=(1, 2)) / solved.freedom
-        curvature = times(times(moved, solved.precision), moved.T) / unit
+        curvature = matmul(matmul(moved, solved.precision), moved.T) / unit
         curvature -= (1 - self.tied) * falls[:, None] * falls[None]
         curvature += jnp.diag(jnp.maximum(-jnp.diagonal(curvature), 0))
         rises, weight = (
@@ -176,9 +174,9 @@ class Deviance(Criterion):
 
     def _solve(self, table: Array) -> _Solved:
         inverse, log_determinant = invert_definite(self._matrix(table) + jnp.diag(self.own))
-        weighted, used = times(self.columns, inverse), jnp.any(self.columns != 0, axis=1)
-        spread, information = invert_definite(restrict(times(weighted, self.columns.T), used))
-        precision = inverse - times(weighted.T, times(spread, weighted))
+        weighted, used = matmul(self.columns, inverse), jnp.any(self.columns != 0, axis=1)
+        spread, information = invert_definite(restrict(matmul(weighted, self.columns.T), used))
+        precision = inverse - matmul(weighted.T, matmul(spread, weighted))
         return _Solved(
             precision, (log_determinant, information), jnp.maximum(self.cells - used.sum(), 1)
         )

@@ -10,7 +10,6 @@ from jax import Array, lax
 
 from inma_jax._core.checks import as_int, is_traced
 from inma_jax.data.grids import Grid
-from inma_jax.data.sample_moments import paired
 from inma_jax.fitting.estimators.base import Estimator, first_starts, made_whole, minimise, refine
 from inma_jax.fitting.estimators.whittle import Whittle
 from inma_jax.fitting.family.family import Family
@@ -18,10 +17,8 @@ from inma_jax.fitting.family.mean import Regression
 from inma_jax.fitting.family.window import DecayingWindow
 from inma_jax.fitting.sample import Moments, Sample
 from inma_jax.fitting.solver import Controls, Criterion, Solution
-from inma_jax.model.fields import INMA
-from inma_jax.model.lags import half_plane
-from inma_jax.theory.bivariate import inma_bivariate_log_pmf
-from inma_jax.theory.moments import inma_acf, inma_mean, inma_variance
+from inma_jax.model.inma import INMA
+from inma_jax.model.lags import half_plane, paired
 
 _TRACED_MAX_COUNT = 63
 _LARGEST_DEFAULT = 511
@@ -109,7 +106,7 @@ class _Pairs(Criterion):
 
     def terms(self, model: INMA) -> Array:
         def at(lag: Array) -> Array:
-            logs = inma_bivariate_log_pmf(model, lag, self.max_count).ravel()
+            logs = model.pair_log_pmf(lag, self.max_count).ravel()
             rest = jnp.maximum(1 - jnp.exp(logs).sum(), jnp.finfo(logs.dtype).eps)
             return jnp.append(logs, jnp.log(rest))
 
@@ -129,13 +126,13 @@ def unless_misread(found: Solution, pilot: Solution, family: Family, moments: Mo
     spread of their differences, at the cost of correlations that the data do not have.
     """
     gaps = [
-        jnp.max(jnp.abs(inma_acf(estimate.model, moments.lag_array) - moments.acf), initial=0)
+        jnp.max(jnp.abs(estimate.model.autocorrelation(moments.lag_array) - moments.acf), initial=0)
         for estimate in (found, pilot)
     ]
     inflation = 1 + 2 * jnp.sum(moments.acf**2)
     misread = gaps[0] > gaps[1] + _MISREAD_ERRORS * jnp.sqrt(inflation / moments.informative_cells)
     if family.window.size:
-        mean, variance = inma_mean(pilot.model), inma_variance(pilot.model)
+        mean, variance = pilot.model.cell_mean(), pilot.model.cell_variance()
         spread = 2 + 1 / mean + 6 * jnp.maximum(variance - mean, 0) / mean**2
         gap = jnp.log(moments.variance / moments.mean * mean / variance)
         misread |= jnp.abs(gap) > _DISPERSION_ERRORS * jnp.sqrt(spread * inflation / moments.cells)

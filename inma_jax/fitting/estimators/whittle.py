@@ -6,15 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from inma_jax._numerics.dense import times
+from inma_jax._numerics.linear import matmul
 from inma_jax.fitting.estimators.base import Estimator
 from inma_jax.fitting.family.family import Family
 from inma_jax.fitting.sample import Sample
 from inma_jax.fitting.solver import Criterion
-from inma_jax.model.fields import INMA
+from inma_jax.model.inma import INMA
 from inma_jax.model.lags import lag_grid
-from inma_jax.theory.covariance import mirrored_acvf
-from inma_jax.theory.moments import inma_acvf
 
 
 class Whittle(Estimator):
@@ -59,7 +57,7 @@ class Spectrum(Criterion):
 
     def terms(self, model: INMA) -> Array:
         lags = _lags((self.taper.shape[0] - 1, self.taper.shape[1] // 2))
-        weighted = inma_acvf(model, lags) * self.taper
+        weighted = model.autocovariance(lags) * self.taper
         return self._transform(weighted, weighted, lags[0, :, 1])
 
     def loss(self, terms: Array) -> Array:
@@ -93,7 +91,9 @@ class Spectrum(Criterion):
             jnp.asarray(waves, even.dtype)
             for waves in (np.hstack([np.cos(down), -np.sin(down)]), np.cos(along), np.sin(along))
         )
-        return times(left, jnp.concatenate([times(even, cosines), times(odd, sines)])) + self.floor
+        return (
+            matmul(left, jnp.concatenate([matmul(even, cosines), matmul(odd, sines)])) + self.floor
+        )
 
     def _mean(self, values: Array) -> Array:
         return jnp.sum(self._shares() * values)
@@ -112,7 +112,7 @@ class _MirroredSpectrum(Spectrum):
 
     def terms(self, model: INMA) -> Array:
         middle = self.taper.shape[1] // 2
-        acvf = mirrored_acvf(model)[: len(self.taper), : middle + 1]
+        acvf = model.mirrored_autocovariance()[: len(self.taper), : middle + 1]
         right, left = self.taper[:, middle:], self.taper[:, middle::-1]
         left *= np.arange(middle + 1)[None] > 0
         return self._transform(acvf * (right + left), acvf * (right - left), np.arange(middle + 1))

@@ -1,7 +1,7 @@
 """Yule–Walker's least squares for a Poisson field of order (1, 1), with no general solver.
 
 The origin is a corner, with coefficient 1. Let a and b lie beside it and c opposite, and let
-``S = 1 + a + b + c``. The correlations towards them are
+``S = 1 + a + b + c``. By Example 4.3, the correlations towards them are
 
     u = (a + b c) / S,    v = (b + a c) / S,    r = c / S.
 
@@ -28,15 +28,14 @@ from inma_jax.fitting.family.family import Family
 from inma_jax.fitting.family.window import FreeWindow
 from inma_jax.fitting.sample import Moments, Sample
 from inma_jax.fitting.solver import Controls, Criterion, Params, Solution
-from inma_jax.model.fields import INMA
-from inma_jax.theory.moments import inma_acf
+from inma_jax.model.inma import INMA
 
 _SCANNED_BITS = 3
 
 
 @dataclasses.dataclass(frozen=True)
 class YuleWalker(Estimator):
-    """The paper's estimator: it solves ``ρ(k,l) = sample ρ(k,l)`` where that has a root."""
+    """The estimator of Section 5: it solves ``ρ(k,l) = sample ρ(k,l)`` where that has a root."""
 
     direct: bool = False
     """Whether the family is the one that `nearest_window` solves."""
@@ -85,7 +84,7 @@ class Mismatch(Criterion):
     has_ridges = True
 
     def terms(self, model: INMA) -> Array:
-        return inma_acf(model, self.target.lag_array)
+        return model.autocorrelation(self.target.lag_array)
 
     def loss(self, terms: Array) -> Array:
         return jnp.sum((terms - self.target.acf) ** 2) / 2
@@ -115,7 +114,7 @@ def nearest_window(u: Array, v: Array, r: Array) -> tuple[Array, Array, Array]:
 
     This is the least squares for a Poisson field of order (1, 1), with no general solver.
     The origin is a corner, with coefficient 1. Let a and b lie beside it and c opposite, and let
-    ``S = 1 + a + b + c``. The correlations towards them are
+    ``S = 1 + a + b + c``. By Example 4.3, the correlations towards them are
 
         u = (a + b c) / S,    v = (b + a c) / S,    r = c / S.
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from inma_jax._core.checks import as_int, float_dtype, is_traced
-from inma_jax._core.text import listed
+from inma_jax._core.display import listed
 from inma_jax.data.grids import Grid, host_array
 from inma_jax.fitting.family.mean import INTERCEPT, Mean, Regression
 
@@ -234,6 +234,9 @@ def _known_and_used(
 def _per_design(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """The sum over the grids that share their covariates."""
     return values.sum(axis=-3) if len(shape) > 2 else values.reshape(-1, *shape).sum(axis=0)
+
+
+# Well-conditioned combinations of the covariates, and which covariates add nothing
 
 
 def _independent_columns(named: dict[str, Any], used: np.ndarray, intercept: bool) -> list[str]:

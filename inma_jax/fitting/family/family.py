@@ -22,7 +22,7 @@ from inma_jax.fitting.family.window import (
 )
 from inma_jax.fitting.sample import Moments
 from inma_jax.fitting.solver import Bounds, Params
-from inma_jax.model.fields import INMA, as_coupling, as_origin
+from inma_jax.model.inma import INMA, as_coupling, as_origin
 from inma_jax.model.lags import half_plane
 
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 from inma_jax._core.node import Node
 from inma_jax.fitting.sample import Moments
 from inma_jax.fitting.solver import Bounds, Params
-from inma_jax.model.fields import INMA
+from inma_jax.model.inma import INMA
 from inma_jax.model.innovations.base import Innovations
 
 _MEAN_RANGE, _SPREAD_RANGE = 3.0, 3.0
@@ -73,7 +73,7 @@ class Law(Node):
     def asked(self, beta: Array, moments: Moments, params: Params) -> tuple[Array, Array]:
         """The innovations' mean and excess, before the law's own limits apply.
 
-        They solve ``μ_X = μ_ε Σβ`` and ``σ_X² = μ_X + μ_ε · excess · Σβ²``.
+        They solve Proposition 2.1: ``μ_X = μ_ε Σβ`` and ``σ_X² = μ_X + μ_ε · excess · Σβ²``.
         """
         mean = self.held.get("mean", moments.mean / beta.sum())
         if "log_mean" in params:

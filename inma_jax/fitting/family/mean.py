@@ -1,7 +1,11 @@
-"""How the mean of a cell is modelled: one level, or a regression on the log scale."""
+"""How the mean of a cell is modelled: one level, or a regression on the log scale.
+
+A mean stands between the counts and the estimators, which know only stationary fields. `sample`
+leads from the counts to such a field, and `model` and `effects` lead back.
+"""
 
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,15 +13,17 @@ from jax import Array, lax
 
 from inma_jax._core import loops
 from inma_jax._core.node import Node
-from inma_jax._numerics.dense import times
-from inma_jax._numerics.linear import generalised_inverse, product, restrict, solve_symmetric
+from inma_jax._numerics.linear import (
+    generalised_inverse,
+    matmul,
+    product,
+    restrict,
+    solve_symmetric,
+)
 from inma_jax.data.grids import Grid
 from inma_jax.fitting.sample import FittedMean, Sample, residual_sample, sample_of
-from inma_jax.model.fields import INMA, Thinned
-from inma_jax.model.innovations.base import Innovations
-from inma_jax.model.innovations.negative_binomial import NegativeBinomial
-from inma_jax.model.innovations.poisson import Poisson
-from inma_jax.theory.moments import inma_mean, inma_variance
+from inma_jax.model.inma import INMA
+from inma_jax.model.thinned import Thinned
 
 INTERCEPT = "intercept"
 _MOST_STEPS, _LONGEST_STEP, _LAST_STEP = 60, 3.0, 1e-3
@@ -52,10 +58,12 @@ class Mean(Node):
         return sample_of(grid, lags)
 
     def model(self, field: INMA, sample: Sample) -> INMA | Thinned:
+        """The model of the counts, from the field that an estimator found for `sample`."""
         return field
 
     def effects(self, field: INMA, sample: Sample) -> Array:
-        return (jnp.log(inma_mean(field)) - self.offset)[None]
+        """On the log of the mean, in the order of `names`."""
+        return (jnp.log(field.cell_mean()) - self.offset)[None]
 
     def without_grids(self) -> "Mean":
         """What is worth keeping for each of many refits."""
@@ -107,12 +115,12 @@ class Regression(Mean):
 
     def model(self, field: INMA, sample: Sample) -> Thinned:
         assert sample.mean is not None
-        return thinned_to(field, sample.mean.ratio)
+        return Thinned.with_mean_ratios(field, sample.mean.ratio)
 
     def effects(self, field: INMA, sample: Sample) -> Array:
         # A held law, or a method that frees the mean, moves the level of the whole field.
         assert sample.mean is not None
-        shift = jnp.log(inma_mean(field) / sample.mean.level)
+        shift = jnp.log(field.cell_mean() / sample.mean.level)
         return sample.mean.effects + shift * self.transform[:, 0]
 
     def without_grids(self) -> "Regression":
@@ -134,7 +142,7 @@ class Regression(Mean):
         usual = jnp.where(possible, jnp.log(rate), 0)
         start = jnp.zeros(len(self.columns)).at[0].set(usual)
 
-        def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def advance(state: Any) -> Any:
             coefficients, _, count, predictor = state
             step, determined = solve_symmetric(*Regression._score(*frozen, predictor))
             moves = jnp.where(used, frozen[0]._combined(step), 0)
@@ -157,27 +165,15 @@ class Regression(Mean):
         coefficients = jnp.where(solved, coefficients, start)
         information, score = Regression._score(*inputs, self._combined(coefficients))
         inverse, independent = generalised_inverse(information)
-        return coefficients + jnp.where(
-            solved, product(inverse, score), 0
-        ), solved & independent.all()
+        last_step = jnp.where(solved, product(inverse, score), 0)
+        return coefficients + last_step, solved & independent.all()
 
     def _score(self, seen: Array, total: Array, predictor: Array) -> tuple[Array, Array]:
         """The information and the score, at these logs of the means less the offset."""
         logs = jnp.where(seen > 0, self.offset + predictor, 0)
         means, flat = (seen * jnp.exp(logs)).ravel(), self.columns.reshape(len(self.columns), -1)
-        information = restrict(times(flat * means[None], flat.T), jnp.any(flat != 0, axis=1))
+        information = restrict(matmul(flat * means[None], flat.T), jnp.any(flat != 0, axis=1))
         return information, product(flat, total.ravel() - means)
-
-
-def thinned_to(field: INMA, ratio: Array) -> Thinned:
-    """The model whose means are `ratio` times the field's. What it adds is as dispersed as that."""
-    mean, above = inma_mean(field), ratio > 1
-    added: Innovations = Poisson.unchecked(mean=jnp.where(above, (ratio - 1) * mean, 0))
-    if field.innovations.excess_range[1] > 0:
-        excess = jnp.maximum(inma_variance(field) / mean - 1, NegativeBinomial.excess_range[0])
-        size = jnp.where(above, added.mean / excess, 1)
-        added = NegativeBinomial.unchecked(mean=added.mean, size=size)
-    return Thinned.unchecked(field=field, keep=jnp.where(above, 1, ratio), added=added)
 
 
 def _upper_whisker(logs: Array, observed: Array) -> Array:
@@ -194,3 +190,6 @@ def _upper_whisker(logs: Array, observed: Array) -> Array:
     outlying = frozen > upper + _FENCE_SPREADS * (upper - lower) + _FENCE_MARGIN
     highest = jnp.max(jnp.where(observed.ravel() & ~outlying, logs.ravel(), -jnp.inf))
     return jnp.where(jnp.isfinite(highest), highest, 0)
+
+
+thinned_to = Thinned.with_mean_ratios  # moved: use Thinned.with_mean_ratios()
