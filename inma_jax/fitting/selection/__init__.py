@@ -1,1 +1,247 @@
-"""Ranking orders, corners, laws, trends and windows."""
+"""Choosing a model for a grid: list what is to be ranked, and fit the best of it."""
+
+import dataclasses
+import itertools
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Literal
+
+import numpy as np
+from jax import Array
+
+from inma_jax._core.checks import as_int, as_pair, is_traced
+from inma_jax._core.contexts import standard_promotion
+from inma_jax.data.grids import Grid, as_pooled_grids
+from inma_jax.data.lattice import is_staggered
+from inma_jax.data.sample_moments import paired
+from inma_jax.fitting.advice import Tried
+from inma_jax.fitting.candidates import Candidate, Search, rank
+from inma_jax.fitting.family.window import Pair
+from inma_jax.fitting.grid_fits import best_method, fit
+from inma_jax.fitting.likelihood_remarks import likelier_origin
+from inma_jax.fitting.results import Fit, warn_if_doubtful
+from inma_jax.fitting.shortlists import USUAL_REACH, suited_corner, suited_reach
+from inma_jax.fitting.status import FitWarning, succeeded
+from inma_jax.model.couplings import Coupling, Independence
+from inma_jax.model.fields import INMA, Thinned
+from inma_jax.model.innovations.base import Innovations
+from inma_jax.model.innovations.binomial import Binomial
+from inma_jax.model.innovations.negative_binomial import NegativeBinomial
+from inma_jax.model.innovations.poisson import Poisson
+from inma_jax.model.innovations.zero_inflated import ZeroInflatedPoisson
+from inma_jax.model.lags import half_plane
+from inma_jax.model.windows import BUILT_IN_WINDOWS, SmoothWindow
+from inma_jax.sampling.engine.words import seed_from
+
+Laws = Iterable[type[Innovations]] | type[Innovations] | Literal["auto"]
+
+AUTO_TRENDS = (0, 1, 2)
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Selection:
+    """The candidates from best to worst, and the best one's fit."""
+
+    best: Fit
+    """The first candidate, fitted by the method asked for."""
+    candidates: tuple[Candidate, ...]
+    """Each has `order`, `origin`, `innovations`, `criterion`, `status`, `model`, `trend` and
+    `window`."""
+
+    @property
+    def model(self) -> INMA | Thinned:
+        """The best candidate's model."""
+        return self.best.model
+
+    def table(self, rows: int | None = None) -> str:
+        """The ranking as text, with each criterion less the best."""
+        lead = "trend  " * any(c.trend or c.window for c in self.candidates)
+        lines = [f"{lead}{'window':29}{'innovations':21}criterion  status"]
+        for c in self.candidates[:rows]:
+            gap, window = c.criterion - self.candidates[0].criterion, f"order {c.order}"
+            if c.window:
+                window = f"{c.window.name}, reach {c.window.reach}"
+            elif any(c.order):
+                window += f", origin {c.origin}"
+            lines.append(
+                f"{c.trend:<7}" * bool(lead)
+                + f"{window:29}{c.innovations.__name__:21}{gap:9.1f}  {c.status.name}"
+            )
+        return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        return f"Selection of {len(self.candidates)} candidates, best first\n{self.table(10)}"
+
+
+@standard_promotion
+def select(
+    key: Array,
+    x: Any,
+    max_order: Pair = (2, 2),
+    *,
+    innovations: Laws = (Poisson, NegativeBinomial),
+    orders: Sequence[Pair] | None = None,
+    thinning: Coupling = Independence(),
+    method: str | None = "whittle",
+    pool: bool = False,
+    max_steps: int | None = None,
+    covariates: Mapping[str, Any] | None = None,
+    exposure: Any = None,
+    trends: Iterable[int] = (0,),
+    windows: Iterable[SmoothWindow] | Literal["auto"] = (),
+) -> Selection:
+    """Rank every order up to `max_order`, facing either diagonal, with each law.
+
+    The criterion is ``n W + 2 M / d + k log n`` for n cells and k parameters. W is the Whittle
+    loss of the spectrum's shape, M the negative log-likelihood of the single counts, and
+    ``d = Σρ²`` the factor by which dependence overstates M. Each law has one M, at the window
+    that the other two terms prefer, so that no window wins by making up for a wrong law.
+    The key scatters the start values. `select` looks at its results, so it cannot be traced.
+
+    With covariates, an exposure, trends or smooth windows, it goes in two stages. The trends and
+    windows are ranked by the BIC of a Gaussian likelihood, under the law with the most room for
+    dispersion. A smooth window pays only 2 a parameter, and any but the first ``log n`` more.
+    The kind of a smooth window, and then the laws, are ranked at the best of those by
+    ``2 M / d + k log n``.
+
+    Args:
+        innovations: the laws to rank, or "auto" for those that can give the data's dispersion.
+        orders: the orders to rank, in place of all up to `max_order`. The i.i.d. model, order
+            (0, 0), is always among them. One with a lag that has no observed pair is left out.
+        method: the estimator for `Selection.best`, if its window is free. A smooth window gets
+            the one that suits the grid, unless another than "whittle" is named.
+        pool: as for `fit`.
+        max_steps: for `Selection.best`, as for `fit`.
+        covariates: as for `fit`. Every candidate has them.
+        exposure: likewise.
+        trends: the degrees of trend to rank.
+        windows: smooth windows to rank beside the orders, or "auto" for an exponential and a
+            Gaussian one of reach 8. ``innovations="auto", trends=(0, 1, 2), windows="auto"`` is
+            what ``inma fit --auto`` does.
+    """
+    seed_from(key)
+    grid = as_pooled_grids(x, pool)
+    if is_traced((key, grid)) or grid.values.ndim > 3:
+        raise ValueError("select takes one concrete grid, or several with pool=True")
+    search = Search(
+        key=key,
+        grid=grid,
+        orders=_orders(max_order, orders, grid),
+        laws=_laws(innovations, grid, thinning),
+        are_laws_given=not isinstance(innovations, str),
+        degrees=_degrees(trends),
+        windows=_windows(windows, grid),
+        thinning=thinning,
+        covariates=covariates,
+        exposure=exposure,
+    )
+    ranked = rank(search)
+    best = _fit_best(search, ranked, x, method, pool=pool, max_steps=max_steps)
+    return Selection(warn_if_doubtful(best), tuple(ranked))
+
+
+def _fit_best(
+    search: Search, ranked: list[Candidate], x: Any, method: str | None, **options: Any
+) -> Fit:
+    """The first candidate as `fit` gives it. Its advice leaves out what has been ranked.
+
+    The ranking's own estimate will not serve: its problem is that of the largest order and trend,
+    perhaps on reversed rows, so refits of it would be of another model.
+    """
+    first = ranked[0]
+    options |= {"order": first.order, "origin": first.origin, "window": first.window}
+    options |= {"covariates": search.covariates, "exposure": search.exposure, "trend": first.trend}
+    if method in (None, "whittle"):
+        method = "whittle" if first.window is None else best_method(search.grid)
+    # A Poisson law that merely won is no word from the user on the dispersion.
+    law = None if first.innovations is Poisson and len(search.laws) > 1 else first.innovations
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)  # Until it is known what was tried.
+        best = fit(
+            x, method=method, innovations=law, thinning=search.thinning, key=search.key, **options
+        )
+    if not np.isfinite(first.criterion) and succeeded(int(best.status)):
+        if is_staggered(np.asarray(search.grid.mask)):
+            raise ValueError(
+                "no window can be fitted, since the cells are staggered, as on a hexagonal "
+                "lattice, so that none has a neighbour in its row or column"
+            )
+        raise ValueError("no candidate can give these counts; add an overdispersed law")
+    tried = Tried(
+        orders=frozenset(order for order, _ in search.orders),
+        laws=frozenset(candidate.innovations for candidate in ranked),
+        corners=True,
+        # The check of the trend knows more than the ranking, so it may ask for a higher one.
+        trends=frozenset(degree for degree in search.degrees if degree <= first.trend),
+        windows=frozenset(search.windows),
+    )
+    return best._replace(_tried=tried)
+
+
+def with_corners_compared(fit: Fit, x: Any) -> Fit:
+    """`fit`, which no longer advises another corner if its own faces the stronger diagonal."""
+    (a, b), suited = fit._field.origin, suited_corner(as_pooled_grids(x, False), fit._field.order)
+    faces = ((a == 0) == (b == 0)) == (suited == (0, 0))
+    return fit._replace(_tried=Tried(corners=faces and not likelier_origin(fit)))
+
+
+def _orders(max_order: Any, orders: Any, grid: Grid) -> list[tuple[Pair, bool]]:
+    """Each order, and whether its rows are reversed. A half turn leaves the spectrum alone."""
+    if orders is None:
+        limits = np.minimum(np.add(as_pair("max_order", max_order), 1), grid.values.shape[1:])
+        orders = itertools.product(*map(range, limits))
+    unique = dict.fromkeys([(0, 0), *(as_pair("each order", order) for order in orders)])
+    usable = _with_pairs(list(unique), grid)
+    return [(order, turned) for order in usable for turned in (False, True)[: 1 + all(order)]]
+
+
+def _with_pairs(orders: list[Pair], grid: Grid) -> list[Pair]:
+    """Those within the largest order that has a pair of observed cells at every lag."""
+    if grid.observed is None or is_staggered(observed := np.asarray(grid.observed)):
+        return orders
+    lags = half_plane(*np.max(orders, axis=0))
+    empty = abs(lags[[not np.logical_and(*paired(observed, lag)).any() for lag in lags]])
+    usable = [q for q in np.ndindex(*np.max(orders, axis=0) + 1) if (empty > q).any(axis=1).all()]
+    largest = max(usable, key=lambda order: np.prod(np.add(order, 1)))
+    return [order for order in orders if np.less_equal(order, largest).all()]
+
+
+def _laws(innovations: Any, grid: Grid, thinning: Coupling) -> Sequence[type[Innovations]]:
+    if isinstance(innovations, str) and innovations == "auto":
+        return _suited_laws(grid, thinning)
+    laws = (innovations,) if isinstance(innovations, type) else tuple(innovations)
+    if not laws or not all(isinstance(law, type) for law in laws):
+        raise ValueError(f"innovations must be classes such as Poisson, not {innovations!r}")
+    return laws
+
+
+def _suited_laws(grid: Grid, thinning: Coupling) -> list[type[Innovations]]:
+    """The laws that can give the data's dispersion. Each costs a compilation."""
+    seen = np.asarray(grid.values, float)
+    seen = seen.ravel() if grid.observed is None else seen[np.asarray(grid.observed)]
+    laws: list[type[Innovations]] = [Poisson] if thinning.capacity() > 1 else []
+    if not seen.size or seen.var() <= seen.mean():
+        return [*laws, Binomial]
+    return [*laws, NegativeBinomial, *([ZeroInflatedPoisson] if seen.min() == 0 else [])]
+
+
+def _degrees(trends: Any) -> list[int]:
+    given = [trends] if isinstance(trends, int) else trends
+    if not (degrees := {as_int("each of trends", degree) for degree in given}):
+        raise ValueError("trends must hold at least one degree, as in (0, 1, 2)")
+    return sorted(degrees)
+
+
+def _windows(windows: Any, grid: Grid) -> list[SmoothWindow]:
+    if isinstance(windows, str) and windows == "auto":
+        return smooth_windows(grid.values.shape[1:])
+    return [windows] if isinstance(windows, SmoothWindow) else list(windows)
+
+
+def smooth_windows(
+    shape: tuple[int, ...], reach: Any = USUAL_REACH, thinning: Coupling = Independence()
+) -> list[SmoothWindow]:
+    """One of each kind. A coupling that bounds the sum of the coefficients has room for none."""
+    if np.isfinite(thinning.capacity()):
+        return []
+    return [kind(suited_reach(shape, reach)) for kind in BUILT_IN_WINDOWS.values()]
