@@ -1,5 +1,6 @@
-"""Whether a fitted model suits its data."""
+"""Whether a model suits the data: Monte Carlo tests of four statistics, and the residuals."""
 
+import math
 from typing import Any
 
 import jax
@@ -7,36 +8,46 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from inma_jax._core.caution import warn
 from inma_jax._core.checks import as_int, is_traced
 from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import any_sharding, standard_promotion
+from inma_jax._core.display import warn
+from inma_jax._core.threads import Start
 from inma_jax.checking.diagnosis import STRICT_LEVEL, Diagnosis, PValues, is_significant
-from inma_jax.checking.failures import in_words, tally
-from inma_jax.checking.marginal_checks import pearson_residuals, pit_histogram
-from inma_jax.checking.measures import Measures, checked_lags, measure, model_acf
-from inma_jax.checking.refits import simulate_refits
+from inma_jax.checking.hypotheses import Hypothesis, Known, Statistics
+from inma_jax.checking.inma_fits import FittedINMA, hypothesis_of
+from inma_jax.checking.intervals import Bootstrap, summarise_refits
+from inma_jax.checking.refits import (
+    OneByOne,
+    failures_in_words,
+    simulate_refits,
+    statistics_of_data,
+    tally_failures,
+)
 from inma_jax.data.grids import Grid, as_pooled_grids
-from inma_jax.fitting.cell_classes import counts_and_laws
-from inma_jax.fitting.estimation import Problem
-from inma_jax.fitting.estimators.yule_walker import YuleWalker
-from inma_jax.fitting.optimise.controls import Controls
+from inma_jax.fitting.advice import Tried
 from inma_jax.fitting.results import Fit, require_fitted
 from inma_jax.fitting.status import FitWarning
-from inma_jax.model.lags import as_static_lags
+from inma_jax.model.base import Model
+from inma_jax.model.lags import as_static_lags, paired
 
-_TIE, _ROUNDED_SCORE = 1e-4, 2e-5
-_FINEST_LEVEL = 2000
-_OTHER_DATA = "x must be the data of this fit, but its moments or missing cells differ; fit x first"
 FEWEST_REPLICATES = 199
 """With fewer, a two-sided p-value could not reach 1%."""
 LARGEST_CHECKED_COUNT = 2**20
+
+_USUAL_REPLICATES, _MOST_SIMULATED_CELLS, _MOST_QUICK_COEFFICIENTS = 999, 2 * 10**8, 9
+_QUICK_METHODS = ("yule_walker", "whittle", "likelihood")
+"""The refits of a likelihood estimate its mean alone."""
+_TIE, _ROUNDED_SCORE = 1e-4, 2e-5
+_FINEST_LEVEL = 2000
+_PIT_BINS = 10
+_OTHER_DATA = "x must be the data of this fit, but its moments or missing cells differ; fit x first"
 
 
 @standard_promotion
 def diagnose(
     key: Array,
-    fit: Fit,
+    fit: Fit | Model,
     x: Any,
     replicates: int = 999,
     *,
@@ -51,6 +62,9 @@ def diagnose(
     "likelihood", which takes seconds a fit, the refits hold its window and the shape of its law.
     Those p-values are on the high side.
 
+    A model in place of `fit` is taken as known, so nothing is refitted, and the check of trend
+    also checks the level of the counts. Its p-values are too high if it was fitted to `x`.
+
     Args:
         lag: the neighbour that the residuals condition on; by default (0, 1), or (1, 0) for
             a window of one column.
@@ -60,88 +74,71 @@ def diagnose(
     >>> inma.diagnose(jax.random.key(0), inma.fit(x, origin=(1, 0)), x).verdict
     'The model is in doubt: the check of zeros rejects it at the 5% level, and none at 1%.'
     """
-    result, _ = diagnosis_and_refits(key, fit, x, replicates, lag, max_count, progress)
+    result, _ = _diagnosis_and_refits(key, fit, x, replicates, lag, max_count, progress)
     if not is_traced(result):
         if failed := int(result.failed):
             text = f"{failed} of {replicates} refits failed, and are not in the p-values"
-            warn(f"{text}: {in_words(result.failures)}", FitWarning)
+            warn(f"{text}: {failures_in_words(result.failures)}", FitWarning)
         if is_significant(float(result.p_values.trend), STRICT_LEVEL):
-            text = next(finding for finding in result.findings if "trend" in finding)
-            warn(text, FitWarning)
+            for text in [finding for finding in result.findings if "trend" in finding][:1]:
+                warn(text, FitWarning)
     return result
 
 
-def _quick_problem(fit: Fit) -> Problem:
-    """The fit's own, or in place of a Markov chain one that estimates the mean alone."""
-    problem, field = fit._problem, fit._field
-    if not problem.estimator.is_sampled:
-        return problem
-    family, law = problem.family, problem.family.law
-    window = family.window._replace(held=field.beta.ravel(), free=(), anchor=None)
-    if law.matches_variance:
-        # Of a law's two parameters, the last sets its shape. A whole number cannot move instead.
-        name = (*law.kind.parameter_names(), *law.kind.whole_parameters)[-1]
-        law = law.holding({name: getattr(field.innovations, name)})
-    family = family._replace(window=window, law=law)
-    return Problem.unchecked(family=family, estimator=YuleWalker(), controls=Controls())
-
-
-def diagnosis_and_refits(
+def _diagnosis_and_refits(
     key: Array,
-    fit: Fit,
+    source: Fit | Model,
     x: Any,
     replicates: int,
     lag: Any = None,
     max_count: int | None = None,
     progress: bool | None = None,
 ) -> tuple[Diagnosis, Fit]:
-    """`diagnose` without its warnings. The refits are those of `bootstrap` for the same key."""
-    require_fitted(fit, "diagnose")
-    grid = as_pooled_grids(x, pool=True)
-    assert fit._shape is not None
-    if grid.values.shape != fit._shape:
-        pooled, *shape = fit._shape
-        raise ValueError(
-            f"x must be the data of this fit: {pooled} grid(s) of shape {tuple(shape)}"
-        )
-    lag, max_count = _residual_lag(lag, fit), _max_count(max_count, x)
+    """The refits are those of `bootstrap` for the same key."""
+    hypothesis, grid = _hypothesis_and_grid(source, x)
+    lag, max_count = _residual_lag(lag, hypothesis), _max_count(max_count, x)
     replicates = as_int("replicates", replicates, minimum=FEWEST_REPLICATES)
-    seen, same = measure_data(fit._for_jit(), grid)
+    seen, same = statistics_of_data(hypothesis, grid)
     if not is_traced(same) and not same:
         raise ValueError(_OTHER_DATA)
-    quick = fit._replace(_problem=_quick_problem(fit))
-    refits, simulated = simulate_refits(key, quick, replicates, progress, measure)
-    return compared(fit, grid, seen, simulated, lag, max_count), refits
+    refits = simulate_refits(
+        key, hypothesis.for_checks(), replicates, with_statistics=True, progress=progress
+    )
+    diagnosis = _compare(lag, max_count, hypothesis, grid, seen, refits.statistics)
+    tried = source._tried if isinstance(source, Fit) else Tried()
+    return Diagnosis(**diagnosis, _hypothesis=hypothesis, _tried=tried, lag=lag), refits.fits
 
 
-def compared(
-    fit: Fit,
-    x: Any,
-    seen: Measures,
-    simulated: Measures,
-    lag: Any = None,
-    max_count: int | None = None,
-) -> Diagnosis:
-    """The diagnosis, from the measures of the data and those of the refits."""
+def _hypothesis_and_grid(source: Fit | Model, x: Any) -> tuple[Hypothesis, Grid]:
+    if not isinstance(source, Model):
+        require_fitted(source, "diagnose")
+        hypothesis, grid = hypothesis_of(source), as_pooled_grids(x, pool=True)
+        if grid.values.shape != hypothesis.shape:
+            pooled, *shape = hypothesis.shape
+            raise ValueError(
+                f"x must be the data of this fit: {pooled} grid(s) of shape {tuple(shape)}"
+            )
+        return hypothesis, grid
+    source.check()
+    source.require_cell_law("diagnose")
+    if source.batch_shape:
+        raise ValueError(
+            f"diagnose takes one model, but this is a batch of shape {source.batch_shape}; use "
+            "jax.vmap"
+        )
     grid = as_pooled_grids(x, pool=True)
-    lag, max_count = _residual_lag(lag, fit), _max_count(max_count, x)
-    parts = _compare(lag, max_count, fit._for_jit(), grid, seen, simulated)
-    return Diagnosis(**parts, _fit=fit, lag=lag)
+    if source.shape not in (None, given := grid.values.shape[1:]):
+        raise ValueError(f"x must have the model's shape, {source.shape}, but has {given}")
+    if not is_traced(grid.observed) and grid.cells < 2:
+        raise ValueError(f"diagnose needs at least two observed cells, but x has {grid.cells}")
+    model = source.simplified()
+    return Known.unchecked(model=model, observed=grid.observed, shape=grid.values.shape), grid
 
 
-def share(count: Array, total: Array) -> Array:
-    """``count / total``. Where that is a round level, such as 10/200, no device divides it."""
-    quotient = count / total
-    nearest = jnp.round(quotient * _FINEST_LEVEL).astype(count.dtype)
-    levels = jnp.asarray(np.arange(_FINEST_LEVEL + 1) / _FINEST_LEVEL, quotient.dtype)
-    return jnp.where(nearest * total == count * _FINEST_LEVEL, levels[nearest], quotient)
-
-
-def _residual_lag(lag: Any, fit: Fit) -> tuple[int, int]:
-    assert fit._shape is not None
-    order, shape = fit._field.order, fit._shape[1:]
+def _residual_lag(lag: Any, hypothesis: Hypothesis) -> tuple[int, int]:
+    reach, shape = hypothesis.model.reach or (1, 1), hypothesis.shape[1:]
     if lag is None:
-        return (1, 0) if shape[1] == 1 or order[0] > order[1] == 0 else (0, 1)
+        return (1, 0) if shape[1] == 1 or reach[0] > reach[1] == 0 else (0, 1)
     array = as_static_lags(lag, "lag")
     if array.ndim > 1 or not array.any() or (abs(array) >= shape).any():
         raise ValueError(f"lag must be one non-zero lag within the grid {shape}, not {lag!r}")
@@ -160,18 +157,93 @@ def _max_count(max_count: int | None, x: Any) -> int:
     return largest
 
 
+# For the commands
+
+
+def check_fit(
+    start: Start, key: Array, fit: Fit, x: np.ndarray, replicates: int
+) -> tuple[Diagnosis, Bootstrap | None]:
+    """What `diagnose` and `bootstrap` give for this key, from one set of refits and unwarned.
+
+    It waits least for the compiler in a process that checks one fit, with `start` from
+    `side_by_side`. A likelihood has errors of its own, and so gets no bootstrap.
+    """
+    hypothesis, grid = _hypothesis_and_grid(fit, x)
+    if not (isinstance(hypothesis, FittedINMA) and OneByOne.suits(hypothesis, replicates)):
+        diagnosis, fits = _diagnosis_and_refits(key, fit, x, replicates)
+        return diagnosis, None if fit.sweeps is not None else summarise_refits(fit, fits)
+    one_by_one = OneByOne(start, hypothesis, grid, replicates)
+    lag, max_count = _residual_lag(None, hypothesis), _max_count(None, x)
+
+    def compare(simulated: Statistics) -> dict[str, Any]:
+        return _compare(lag, max_count, hypothesis, grid, one_by_one.of_data(), simulated)
+
+    def copies(tree: Any) -> Any:
+        return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (replicates, *np.shape(leaf))), tree)
+
+    # Copies of the fit have the form of the refits, so these compile before there are any.
+    compiling = (
+        start(summarise_refits, fit, copies(hypothesis.kept())),
+        start(lambda: compare(copies(one_by_one.of_data()))),
+    )
+    refits = simulate_refits(
+        key, hypothesis, replicates, with_statistics=True, one_by_one=one_by_one
+    )
+    for task in compiling:
+        task.result()
+    parts = compare(refits.statistics)
+    diagnosis = Diagnosis(**parts, _hypothesis=hypothesis, _tried=fit._tried, lag=lag)
+    return diagnosis, summarise_refits(fit, refits.fits)
+
+
+def usual_replicates(fit: Fit) -> int:
+    """999 where refits are quick, and else the fewest that will do."""
+    problem, cells = fit._problem, math.prod(fit._shape or ())
+    is_quick = (
+        problem.estimator.name in _QUICK_METHODS
+        and not fit._window
+        and problem.family.window.size <= _MOST_QUICK_COEFFICIENTS
+        and cells * _USUAL_REPLICATES <= _MOST_SIMULATED_CELLS
+    )
+    return _USUAL_REPLICATES if is_quick else FEWEST_REPLICATES
+
+
+def near_reach(fit: Fit) -> tuple[int, int]:
+    """The lags that tell the most of a fit's window: its own, or the nearest of a smooth one."""
+    order = (2, 2) if fit._window else fit.model.field.order
+    k, l = np.minimum(np.maximum(order, 1), np.subtract(hypothesis_of(fit).shape[1:], 1)).tolist()
+    return k, l
+
+
+def about_the_mean(fit: Fit, x: np.ndarray) -> np.ndarray:
+    """The counts, or Poisson's Pearson residuals where the mean varies, to test for dependence."""
+    if fit.model.is_stationary:
+        return x
+    mean = np.asarray(fit.mean, float)
+    return (x - mean) / np.sqrt(np.maximum(mean, 1e-12))
+
+
+def compared_acfs(
+    fit: Fit, x: np.ndarray, lags: np.ndarray, diagnosis: Diagnosis | None
+) -> dict[str, np.ndarray]:
+    """The sample's and the model's at some of the checked lags, and a diagnosis's envelope."""
+    hypothesis, d = hypothesis_of(fit), diagnosis
+    if d is None:
+        found = _acfs(hypothesis, as_pooled_grids(x, pool=True))
+    else:  # Reading them off spares a compilation.
+        found = d.sample_acf, d.model_acf, d.acf_lower, d.acf_upper
+    rows = [hypothesis.lags().tolist().index(lag) for lag in lags.tolist()]
+    named = zip(("sample", "model", "lower", "upper"), found, strict=False)
+    return {name: np.asarray(values)[rows] for name, values in named}
+
+
 @jit
-@any_sharding
-def measure_data(fit: Fit, grid: Grid) -> tuple[Measures, Array]:
-    """The measures, which are NaN unless these are the fit's data, and whether they are."""
-    known, given = fit._moments, fit._problem.sample(grid).moments
-    same = jnp.all(grid.mask == Grid(grid.values, fit._observed).mask)
-    same &= jnp.allclose(given.acf, known.acf, rtol=0, atol=1e-4, equal_nan=True)
-    same &= jnp.isclose(given.mean, known.mean, rtol=1e-4, atol=0)
-    same &= jnp.isclose(given.variance, known.variance, rtol=1e-4, atol=0)
-    is_sampled = fit._problem.estimator.is_sampled
-    seen = measure(_quick_problem(fit).fit(grid) if is_sampled else fit, grid)
-    return Measures(seen.failure, *(jnp.where(same, x, jnp.nan) for x in seen[1:])), same
+def _acfs(hypothesis: Hypothesis, grid: Grid) -> tuple[Array, Array]:
+    moments = hypothesis.second_moments(grid)
+    return moments.sample_acf, moments.model_acf
+
+
+# The arithmetic
 
 
 @jit(static_argnums=(0, 1))
@@ -179,55 +251,91 @@ def measure_data(fit: Fit, grid: Grid) -> tuple[Measures, Array]:
 def _compare(
     lag: tuple[int, int],
     max_count: int,
-    fit: Fit,
+    hypothesis: Hypothesis,
     grid: Grid,
-    seen: Measures,
-    simulated: Measures,
+    seen: Statistics,
+    simulated: Statistics,
 ) -> dict[str, Any]:
-    model, worked = fit.model, simulated.failure < 0
+    """The arrays of a `Diagnosis`."""
+    worked = simulated.failure < 0
+    spread = jnp.sqrt(jnp.mean(simulated.trend**2, axis=0, where=worked[:, None]))
+    # A term that the covariates hold already has a score of 0, but for rounding.
+    spread = jnp.where(spread > _ROUNDED_SCORE, spread, np.inf)
+    seen = seen._replace(trend=seen.trend / spread)
+    simulated = simulated._replace(trend=simulated.trend / spread[None])
+
+    classes, pmf, sizes = hypothesis.class_laws(grid.mask, max_count)
+    cells = classes, grid.values.astype(jnp.int32)
+    tallies = jnp.zeros(pmf.shape, jnp.int32).at[cells].add(grid.mask, mode="drop")
+    p_values = _p_values(seen, simulated, tallies.sum())
+    is_matched = (abs(seen.dispersion) < _TIE) & (p_values.dispersion == 1)
+    is_matched &= hypothesis.for_checks().may_match_variance()
+    never, residuals = jnp.asarray(False), _residuals(hypothesis.model, grid, lag, max_count)
+    lower, upper = jnp.nanquantile(simulated.acf, jnp.array([0.025, 0.975]), axis=0)
+    return {
+        "p_values": p_values,
+        "residuals": residuals[0] if len(residuals) == 1 else residuals,
+        "pit": _pit_histogram(tallies, pmf),
+        "observed": tallies.sum(axis=0),
+        "expected": jnp.sum(pmf * sizes[:, None], axis=0),
+        "lags": jnp.asarray(hypothesis.lags()),
+        "sample_acf": seen.acf,
+        "model_acf": hypothesis.second_moments(grid).model_acf,
+        "acf_lower": lower,
+        "acf_upper": upper,
+        "failed": jnp.sum(~worked),
+        "_seen": seen,
+        "_often_failed": 10 * jnp.sum(~worked) > len(worked),
+        "_failures": tally_failures(simulated.failure),
+        "_cannot_reject": PValues(is_matched, never, never, jnp.all(spread == np.inf)),
+    }
+
+
+def _p_values(seen: Statistics, simulated: Statistics, cells: Array) -> PValues:
+    """Each is the data's rank among the replicates that worked, with the data counted too."""
+    worked = simulated.failure < 0
 
     def at_least(value: Array, draws: Array, tie: Any = 0.0) -> Array:
-        p = share(1 + jnp.sum(worked & (draws >= value - tie)), 1 + worked.sum())
+        p = _share(1 + jnp.sum(worked & (draws >= value - tie)), 1 + worked.sum())
         return jnp.where(worked.any() & jnp.isfinite(value), p, jnp.nan)
 
     def two_sided(value: Array, draws: Array, tie: Any) -> Array:
         tails = jnp.minimum(at_least(value, draws, tie), at_least(-value, -draws, tie))
         return jnp.minimum(2 * tails, 1)
 
-    spread = jnp.sqrt(jnp.mean(simulated.trend**2, axis=0, where=worked[:, None]))
-    # A term that the covariates hold already has a score of 0, but for rounding.
-    spread = jnp.where(spread > _ROUNDED_SCORE, spread, np.inf)
-    seen = seen._replace(trend=seen.trend / spread)
-    tallies, laws, cells = counts_and_laws(model, grid, max_count)
-    observed = tallies.sum(axis=0)
     # A feature that the fit matches, or that is far below one cell, differs by rounding alone.
-    p_values = PValues(
+    return PValues(
         two_sided(seen.dispersion, simulated.dispersion, _TIE),
-        two_sided(seen.zeros, simulated.zeros, 0.1 / observed.sum()),
+        two_sided(seen.zeros, simulated.zeros, 0.1 / cells),
         at_least(seen.correlation, simulated.correlation),
-        at_least(
-            abs(seen.trend).max(initial=0),
-            abs(simulated.trend / spread[None]).max(axis=1, initial=0),
-        ),
+        at_least(abs(seen.trend).max(initial=0), abs(simulated.trend).max(axis=1, initial=0)),
     )
-    never, law = jnp.asarray(False), _quick_problem(fit).family.law
-    is_matched = law.matches_variance & (abs(seen.dispersion) < _TIE) & (p_values.dispersion == 1)
-    lags, residuals = checked_lags(fit), pearson_residuals(model, grid, lag, max_count)
-    lower, upper = jnp.nanquantile(simulated.acf, jnp.array([0.025, 0.975]), axis=0)
-    return {
-        "p_values": p_values,
-        "residuals": residuals[0] if len(residuals) == 1 else residuals,
-        "pit": pit_histogram(tallies, laws),
-        "observed": observed,
-        "expected": jnp.sum(laws * cells[:, None], axis=0),
-        "lags": jnp.asarray(lags),
-        "sample_acf": seen.acf,
-        "model_acf": model_acf(fit, grid),
-        "acf_lower": lower,
-        "acf_upper": upper,
-        "failed": jnp.sum(~worked),
-        "_measures": seen,
-        "_often_failed": 10 * jnp.sum(~worked) > len(worked),
-        "_failures": tally(simulated.failure),
-        "_cannot_reject": PValues(is_matched, never, never, jnp.all(spread == np.inf)),
-    }
+
+
+def _share(count: Array, total: Array) -> Array:
+    """``count / total``. Where that is a round level, such as 10/200, no device divides it."""
+    quotient = count / total
+    nearest = jnp.round(quotient * _FINEST_LEVEL).astype(count.dtype)
+    levels = jnp.asarray(np.arange(_FINEST_LEVEL + 1) / _FINEST_LEVEL, quotient.dtype)
+    return jnp.where(nearest * total == count * _FINEST_LEVEL, levels[nearest], quotient)
+
+
+def _residuals(model: Model, grid: Grid, lag: tuple[int, int], max_count: int) -> Array:
+    """``(X - E[X | neighbour]) / sd[X | neighbour]``, and NaN where either cell is missing."""
+    cell, neighbour = paired(grid.values.astype(jnp.int32), lag)
+    mean, variance = model.moments_given_neighbour(lag, neighbour, max_count)
+    seen = jnp.logical_and(*paired(grid.mask, lag))
+    residuals = jnp.where(seen, (cell - mean) / jnp.sqrt(variance), jnp.nan)
+    margins = [(0, 0), *((max(shift, 0), max(-shift, 0)) for shift in lag)]
+    return jnp.pad(residuals, margins, constant_values=jnp.nan)
+
+
+def _pit_histogram(observed: Array, pmf: Array) -> Array:
+    """Shares in ten equal bins, each cell being spread evenly from ``F(x - 1)`` to ``F(x)``.
+
+    The arguments have a row for each class of cells.
+    """
+    edges = jnp.linspace(0, 1, _PIT_BINS + 1)[1:-1, None]
+    before, observed = (jnp.cumsum(pmf, axis=1) - pmf).reshape(1, -1), observed.ravel()
+    reached = jnp.clip((edges - before) / jnp.maximum(pmf.reshape(1, -1), 1e-30), 0, 1)
+    return jnp.diff(jnp.sum(reached * observed[None], axis=1) / observed.sum(), prepend=0, append=1)

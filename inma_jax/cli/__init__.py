@@ -14,6 +14,17 @@ from inma_jax._core.progress import line_cleared, showing_compilation, stage, st
 from inma_jax.cli import compile_cache, compile_effort
 from inma_jax.cli.parser import parse
 
+_COMMANDS = {
+    "fit": ("fit", "run_fit"),
+    "predict": ("predict", "run_predict"),
+    "simulate": ("models", "run_simulate"),
+    "acf": ("models", "run_acf"),
+    "approximate": ("models", "run_approximate"),
+    "test": ("test", "run_test"),
+    "run": ("run", "run_study_file"),
+}
+"""Each one's module, and the function there that takes the arguments and gives an `Output`."""
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
@@ -25,9 +36,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             if "jax" not in sys.modules:
                 _prepare_process()
             with stage("loading JAX"):
-                command = importlib.import_module(f"inma_jax.cli.commands.{arguments.command}")
+                module, function = _COMMANDS[arguments.command]
+                run = getattr(importlib.import_module(f"inma_jax.cli.{module}"), function)
             with showing_compilation():
-                output = command.run(arguments)
+                output = run(arguments)
         print(json.dumps(output.plain(), indent=2) if arguments.json else _printable(output.text))
         sys.stdout.flush()
     except BrokenPipeError:

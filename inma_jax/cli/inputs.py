@@ -3,7 +3,6 @@
 import os
 from argparse import Namespace
 from collections.abc import Collection, Iterable, Mapping
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,13 +10,15 @@ import numpy as np
 from inma_jax import datasets
 from inma_jax._core.progress import stage
 from inma_jax.cli import compile_effort
-from inma_jax.cli.laws import LAW_PARAMETERS
-from inma_jax.cli.options import READING, flag
+from inma_jax.cli.output import check_output
+from inma_jax.cli.parser import LAW_PARAMETERS, READING, flag
 from inma_jax.io.formulas import Regressors, read_regressors
 from inma_jax.io.model_files import load_model
+from inma_jax.model.base import Model
 from inma_jax.model.couplings import BUILT_IN_COUPLINGS, Coupling
-from inma_jax.model.description import ALPHAS, Description, read_model
-from inma_jax.model.fields import Model, Thinned
+from inma_jax.model.description import Description
+from inma_jax.model.fields import read_model
+from inma_jax.model.inar import ALPHAS
 from inma_jax.model.innovations.base import Innovations
 from inma_jax.model.innovations.registry import BUILT_IN_LAWS
 
@@ -61,17 +62,6 @@ def refuse(arguments: Namespace, names: Iterable[str], reason: str) -> None:
         value = getattr(arguments, name, None)
         if value not in (None, []) and not (value is False and name in _SWITCHES):
             raise ValueError(f"{flag(name)} does not apply {reason}")
-
-
-def check_output(path: str | None, source: str | None) -> None:
-    """Refuse an output that cannot be written, or would replace the input, before any work."""
-    if path is None:
-        return
-    target = Path(path).expanduser()
-    if target.is_dir() or not target.resolve().parent.is_dir():
-        raise ValueError(f"cannot write {path}: it is a folder, or its folder does not exist")
-    if source and target.exists() and os.path.exists(source) and target.samefile(source):
-        raise ValueError(f"writing {path} would replace the input")
 
 
 def read_file(arguments: Namespace) -> tuple[np.ndarray, str]:
@@ -135,17 +125,6 @@ def model_of(arguments: Namespace, path: str | None, *, any_mean: bool = False) 
     thinning = chosen_name("--thinning", arguments.thinning or "independence", BUILT_IN_COUPLINGS)
     window = {"beta": arguments.beta, "thinning": thinning, "origin": arguments.origin or (0, 0)}
     return read_model(given | window)[0]
-
-
-def stationary(model: Model) -> tuple[Model, str]:
-    """The model, or the field beneath a `Thinned` one, and the words for it."""
-    if not isinstance(model, Thinned):
-        return model, repr(model)
-    rows, columns = model.shape
-    return model.field, (
-        f"{model.field!r}, the stationary field of this Thinned model. Its own {rows} × {columns} "
-        "cells are thinned once more, so their correlations are weaker and differ between cells."
-    )
 
 
 def _described_law(arguments: Namespace, any_mean: bool) -> Description:

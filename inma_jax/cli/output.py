@@ -1,13 +1,18 @@
-"""What a command prints, as text and as JSON."""
+"""What a command gives: text, the same facts as JSON, and files."""
 
 import dataclasses
 import math
+import os
 import re
 import textwrap
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from inma_jax._core.atomic import atomic_path
+from inma_jax._core.display import require_matplotlib
 
 _JSON_VERSION = 1
 
@@ -70,3 +75,32 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 
 def decimals(value: Any) -> str:
     return f"{float(value):z.3f}" if not np.isnan(value) else "-"
+
+
+def check_output(path: str | None, source: str | None) -> None:
+    """Refuse an output that cannot be written, or would replace the input, before any work."""
+    if path is None:
+        return
+    target = Path(path).expanduser()
+    if target.is_dir() or not target.resolve().parent.is_dir():
+        raise ValueError(f"cannot write {path}: it is a folder, or its folder does not exist")
+    if source and target.exists() and os.path.exists(source) and target.samefile(source):
+        raise ValueError(f"writing {path} would replace the input")
+
+
+def check_picture(path: str | None, source: str) -> None:
+    if path is None:
+        return
+    check_output(path, source)
+    if _format(path) not in ("png", "pdf", "svg"):
+        raise ValueError(f"--plot must end in .png, .pdf or .svg, but is {path!r}")
+    require_matplotlib()
+
+
+def save_picture(figure: Any, path: str) -> None:
+    with atomic_path(path) as scratch:
+        figure.savefig(scratch, format=_format(path), dpi=100)
+
+
+def _format(path: str) -> str:
+    return Path(path).suffix.lower()[1:]

@@ -1,17 +1,78 @@
-"""The command line's grammar and help."""
+"""The command line's grammar and help. Nothing here loads JAX."""
 
 import argparse
+import ast
+import json
 import re
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NoReturn
 
 from inma_jax import __version__
-from inma_jax.cli import options
-from inma_jax.cli.options import pair
 
 _GRID = "a text, .npy or Excel file, or 'yeast' for Student's counts"
 _TESTS = "acf, portmanteau, moran, tau_hat, kappa_hat, tau_tilde, kappa_tilde"
 _NUMBER = re.compile(r"-?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
+_PAIR_FLAGS = (
+    "--order",
+    "--origin",
+    "--shape",
+    "--lag",
+    "--max-lag",
+    "--max-order",
+    "--reach",
+    "--bin",
+)
+
+_SWITCH: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
+READING: dict[str, dict[str, Any]] = {
+    "row": {"metavar": "COLUMN", "help": "with one line a cell: the column of row positions"},
+    "col": {"metavar": "COLUMN", "help": "the column of column positions"},
+    "value": {"metavar": "COLUMN", "help": "the column of counts"},
+    "where": {"action": "append", "metavar": "COLUMN=VALUE", "help": "keep only such lines"},
+    "step": {"nargs": "+", "help": "the distance between coordinates, or one for each axis"},
+    "absent": {"metavar": "COUNT", "help": "the count of a cell with no line (default: missing)"},
+    "bin": {"metavar": "SIDE", "help": "count points in squares of this side, or of DOWN,ACROSS"},
+    "layout": {"choices": ("matrix", "cells"), "help": "a matrix, or one line a cell"},
+    "header": {**_SWITCH, "help": "whether the first row holds names"},
+    "row_names": {**_SWITCH, "help": "whether the first column holds names"},
+    "totals": {**_SWITCH, "help": "whether a last row or column of sums is left out"},
+    "place_by": {"choices": ("names", "order"), "help": "what places a matrix's rows and columns"},
+    "empty_rows": {"choices": ("skip", "missing"), "help": "what a matrix's empty rows mean"},
+    "skip": {"type": int, "metavar": "N", "help": "lines to pass over at the top"},
+    "sheet": {"help": "a workbook's sheet, by name or number"},
+    "encoding": {"help": "such as cp1252"},
+    "separator": {"help": "one character, tab or whitespace"},
+    "decimal": {"choices": (".", ","), "metavar": "MARK", "help": "the decimal mark"},
+    "missing": {"action": "append", "metavar": "TEXT", "help": "another spelling of missing"},
+}
+MODEL_CHOICES = (
+    "auto", "select", "max_order", "trend", "window", "reach", "order", "origin",
+    "innovations", "thinning", "method", "fixed", "free", "max_steps",
+)  # fmt: skip
+
+# The built-in laws as their source declares them, since to import them would load JAX.
+_LAW_CLASSES = {
+    re.sub("(?<=.)(?=[A-Z])", "-", node.name).lower(): node.body
+    for path in sorted((Path(__file__).parents[1] / "model" / "innovations").glob("*.py"))
+    for node in ast.parse(path.read_bytes()).body
+    if isinstance(node, ast.ClassDef) and "Innovations" in map(ast.unparse, node.bases)
+}
+
+_LAW_NAMES = tuple(_LAW_CLASSES)
+_FITTED_LAW_NAMES = tuple(
+    name
+    for name, body in _LAW_CLASSES.items()
+    if any(isinstance(part, ast.FunctionDef) and part.name == "matching" for part in body)
+)
+LAW_PARAMETERS = tuple(
+    dict.fromkeys(
+        ast.unparse(part.target)
+        for body in _LAW_CLASSES.values()
+        for part in body
+        if isinstance(part, ast.AnnAssign) and "ClassVar" not in ast.unparse(part.annotation)
+    )
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -38,7 +99,7 @@ def _joined_pairs(argv: Sequence[str]) -> list[str]:
     words, joined = list(argv), []
     while words:
         word = words.pop(0)
-        if word in options.PAIR_FLAGS and words and re.match(r"-?\.?\d", words[0]):
+        if word in _PAIR_FLAGS and words and re.match(r"-?\.?\d", words[0]):
             both = len(words) > 1 and all(map(_NUMBER.fullmatch, words[:2]))
             word += "=" + ",".join(words.pop(0) for _ in range(1 + both))
         joined.append(word)
@@ -72,12 +133,12 @@ def _fit(commands: Any) -> None:
     )
     add = parser.add_argument
     add("file", metavar="FILE", help=_GRID)
-    options.add_choices(parser)
+    _add_choices(parser)
     add("--replicates", type=int, metavar="N", help="for intervals and checks; 0 skips them")
-    options.add_seed(parser)
+    _add_seed(parser)
     add("--save", metavar="JSON", help="write the model, for inma simulate and inma predict")
     add("--plot", metavar="PICTURE", help="draw a one-page report: .png, .pdf or .svg")
-    options.add_reading(parser)
+    add_reading(parser)
 
 
 def _predict(commands: Any) -> None:
@@ -99,9 +160,9 @@ def _predict(commands: Any) -> None:
     add("--level", type=float, default=0.95, metavar="P", help="of the intervals (default 0.95)")
     add("-o", "--out", metavar="CSV", help="write every cell, one a line")
     add("--plot", metavar="PICTURE", help="map the prediction and its error: .png, .pdf or .svg")
-    options.add_seed(parser)
-    options.add_choices(parser)
-    options.add_reading(parser)
+    _add_seed(parser)
+    _add_choices(parser)
+    add_reading(parser)
 
 
 def _simulate(commands: Any) -> None:
@@ -114,12 +175,14 @@ def _simulate(commands: Any) -> None:
     )
     add = parser.add_argument
     add("model", nargs="?", metavar="MODEL", help="a saved model")
-    add("--shape", type=pair, metavar="ROWS,COLUMNS", help="of one field (a Thinned model has one)")
+    add(
+        "--shape", type=_pair, metavar="ROWS,COLUMNS", help="of one field (a Thinned model has one)"
+    )
     add("--replicates", type=int, metavar="N", help="fields along a first axis (default: one, 2-D)")
     add("-o", "--out", required=True, metavar="NPY", help="the file to write")
     add("--burn-in", type=int, metavar="N", help="for an INAR model (default: as it needs)")
-    options.add_seed(parser)
-    options.add_model(parser)
+    _add_seed(parser)
+    _add_model(parser)
 
 
 def _acf(commands: Any) -> None:
@@ -132,9 +195,9 @@ def _acf(commands: Any) -> None:
         "--inar 0.2 0.2 0.2",
     )
     parser.add_argument("file", nargs="?", metavar="FILE", help=f"a saved .json model, or {_GRID}")
-    parser.add_argument("--max-lag", type=pair, default=(3, 3), metavar="K,L", help="default 3,3")
-    options.add_model(parser)
-    options.add_reading(parser, real_values=True)
+    parser.add_argument("--max-lag", type=_pair, default=(3, 3), metavar="K,L", help="default 3,3")
+    _add_model(parser)
+    add_reading(parser, real_values=True)
 
 
 def _approximate(commands: Any) -> None:
@@ -151,11 +214,11 @@ def _approximate(commands: Any) -> None:
     )
     add = parser.add_argument
     add("model", nargs="?", metavar="MODEL", help="the target, as a saved model")
-    add("--order", type=pair, default=(1, 1), metavar="Q1,Q2", help="of the result (default 1,1)")
+    add("--order", type=_pair, default=(1, 1), metavar="Q1,Q2", help="of the result (default 1,1)")
     add("--match", choices=("quadrant", "all"), default="quadrant", help="the lags to match")
     add("--max-steps", type=int, metavar="N", help="of the optimiser (default 200)")
     add("--save", metavar="JSON", help="write the model, for inma simulate")
-    options.add_model(parser)
+    _add_model(parser)
 
 
 def _test(commands: Any) -> None:
@@ -169,10 +232,10 @@ def _test(commands: Any) -> None:
     add = parser.add_argument
     add("file", metavar="FILE", help=_GRID)
     add("--statistic", action="append", metavar="NAME", help=f"{_TESTS} (default: all)")
-    add("--lag", type=pair, metavar="K,L", help="default 1,1, or along a single row or column")
+    add("--lag", type=_pair, metavar="K,L", help="default 1,1, or along a single row or column")
     add("--permutations", type=int, metavar="N", help="in place of the asymptotic p-values")
-    options.add_seed(parser)
-    options.add_reading(parser, real_values=True)
+    _add_seed(parser)
+    add_reading(parser, real_values=True)
 
 
 def _run(commands: Any) -> None:
@@ -182,7 +245,109 @@ def _run(commands: Any) -> None:
     add = parser.add_argument
     add("study", metavar="STUDY", help="a TOML file")
     add("-o", "--out", metavar="PATH", help="a .csv file or a folder (default: beside the study)")
-    add("--seed", type=options.seed, help="in place of the study's own")
+    add("--seed", type=_seed, help="in place of the study's own")
     add("--prune", action="store_true", help="let a smaller sweep replace its earlier table")
     add("--no-picture", action="store_true", help="skip the curves")
     add("--distributed", action="store_true", help="join a cluster that jax.distributed detects")
+
+
+# The options that several commands share
+
+
+def _add_seed(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--seed", type=_seed, default=0, help="of the random draws (default 0)")
+
+
+def add_reading(parser: argparse.ArgumentParser, *, real_values: bool = False) -> None:
+    group = parser.add_argument_group("reading the file (a clear file needs none of these)")
+    for name, settings in READING.items():
+        group.add_argument(flag(name), **settings)
+    if real_values:
+        group.add_argument("--counts", **_SWITCH, help="--no-counts admits any real values")
+
+
+def _add_family(
+    group: Any, *, default_origin: str = "0,0", laws: tuple[str, ...] = _FITTED_LAW_NAMES
+) -> None:
+    group.add_argument("--innovations", metavar="LAW", help=f"{', '.join(laws)} (default poisson)")
+    group.add_argument("--thinning", metavar="NAME", help="independence (default), spread, nested")
+    help_text = f"the cell's own place in the window (default {default_origin})"
+    group.add_argument("--origin", type=_pair, metavar="A,B", help=help_text)
+
+
+def _add_choices(parser: argparse.ArgumentParser) -> None:
+    """The flags that say which model to fit."""
+    group = parser.add_argument_group("the model")
+    add, switch = group.add_argument, dict[str, Any](action="store_true")
+    add("--auto", **switch, help="choose the trend, the window and the law")
+    add("--formula", help="the counts and their covariates, as in 'y ~ spray * lead'")
+    add(
+        "--exposure",
+        metavar="COLUMN|FILE",
+        help="the area or effort, to which the mean is proportional",
+    )
+    add("--trend", type=int, metavar="DEGREE", help="of a polynomial in the row and the column")
+    add("--window", metavar="KIND", help="exponential or gaussian, for long-range dependence")
+    add(
+        "--reach", type=_one_or_pair, metavar="N", help="of that window, or one an axis (default 8)"
+    )
+    add("--order", type=_pair, metavar="Q1,Q2", help="a free window's shape less one (default 1,1)")
+    _add_family(group, default_origin="the corner that suits the diagonals")
+    add("--method", help="yule-walker (default), whittle, gaussian, pairwise or likelihood")
+    add("--fixed", action="append", default=[], metavar="NAME=X", help="hold one, as in beta11=0")
+    add("--free", action="append", default=[], metavar="NAME", help="estimate one, as in beta00")
+    add("--select", **switch, help="choose among stationary models: orders, corners and laws")
+    add("--max-order", type=_pair, metavar="Q1,Q2", help="for --auto and --select (default 2,2)")
+    add("--max-steps", type=int, metavar="N", help="of the optimiser (default 200; likelihood 30)")
+
+
+def _add_model(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("a model, in place of a saved one")
+    group.add_argument("--beta", type=_matrix, help="INMA coefficients by rows: '1,0.4;0.3,0.7'")
+    group.add_argument(
+        "--inar", type=float, nargs=3, metavar=("A10", "A01", "A11"), help="INAR coefficients"
+    )
+    _add_family(group, laws=_LAW_NAMES)
+    for name in LAW_PARAMETERS:
+        metavar = "P,P,..." if name.endswith("pmf") else "X"
+        group.add_argument(
+            flag(name), type=numbers, metavar=metavar, help=f"the innovations' {name}"
+        )
+
+
+# How values are spelt
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _pair(text: str) -> tuple[int, int]:
+    """``1 2``, ``1,2`` or ``1x2``."""
+    if not (match := re.fullmatch(r"\(?(-?\d+) ?[,x× ] ?(-?\d+)\)?", text.strip())):
+        raise argparse.ArgumentTypeError(f"expected two integers, as in 1,2, not {text!r}")
+    return int(match[1]), int(match[2])
+
+
+def _one_or_pair(text: str) -> tuple[int, int]:
+    return (int(text),) * 2 if text.isdecimal() else _pair(text)  # type: ignore[return-value]
+
+
+def numbers(text: str) -> list[float]:
+    try:
+        return [float(part) for part in re.split(r"[,\s]+", text.strip("[] "))]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected numbers, as in 0.5,0.5, not {text!r}") from None
+
+
+def _matrix(text: str) -> list[list[float]]:
+    """``1,0.4;0.3,0.7`` or ``[[1, 0.4], [0.3, 0.7]]``."""
+    if text.lstrip().startswith("[["):
+        return json.loads(text)
+    return [numbers(row) for row in text.split(";")]
+
+
+def _seed(text: str) -> int:
+    if not text.isdecimal() or int(text) >= 2**32:
+        raise argparse.ArgumentTypeError(f"expected an integer from 0 to 2**32 - 1, not {text!r}")
+    return int(text)

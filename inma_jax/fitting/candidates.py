@@ -19,7 +19,6 @@ from inma_jax._core.checks import Requirement, float_dtype, non_negative
 from inma_jax._core.compilation import jit
 from inma_jax.data.grids import Grid
 from inma_jax.data.sample_moments import frequencies, lag_sums
-from inma_jax.fitting.cell_classes import counts_and_laws, mean_ratios
 from inma_jax.fitting.estimation import Problem
 from inma_jax.fitting.estimators.gaussian import Gaussian
 from inma_jax.fitting.estimators.whittle import Whittle
@@ -27,23 +26,23 @@ from inma_jax.fitting.family.design import make_mean, trend_terms
 from inma_jax.fitting.family.family import Family, make_family
 from inma_jax.fitting.family.free_window import FreeWindow, RestrictedWindow
 from inma_jax.fitting.family.law import Law
-from inma_jax.fitting.family.mean import Mean, Regression, thinned_to
+from inma_jax.fitting.family.mean import Mean, Regression
 from inma_jax.fitting.family.window import Pair, Window
 from inma_jax.fitting.grid_fits import best_method, make_problem
 from inma_jax.fitting.results import Fit
 from inma_jax.fitting.sample import Moments, sample_of
 from inma_jax.fitting.status import Status, succeeded
 from inma_jax.model.couplings import Coupling
-from inma_jax.model.fields import INMA, Thinned
+from inma_jax.model.inma import INMA
 from inma_jax.model.innovations.base import Innovations
 from inma_jax.model.innovations.binomial import Binomial
 from inma_jax.model.innovations.negative_binomial import NegativeBinomial
 from inma_jax.model.innovations.poisson import Poisson
 from inma_jax.model.innovations.zero_inflated import ZeroInflatedPoisson
 from inma_jax.model.lags import half_plane
+from inma_jax.model.thinned import Thinned
 from inma_jax.model.windows import SmoothWindow
-from inma_jax.theory.arguments import rounded_up
-from inma_jax.theory.marginal import inma_log_pmf
+from inma_jax.theory.evaluation import rounded_up
 
 _LARGEST_COUNT = 2**20
 # The zero-inflated law has no recursion, so its pmf costs the square of the count.
@@ -151,8 +150,8 @@ def _whittle_losses(
         faced = jax.tree.map(lambda x: jnp.where(choice[1], x[:, ::-1], x), grid)
         sample = sample_of(faced, family.window.lags())
         fit = problem._replace(family=restricted).solve(sample)
-        spectrum = Whittle().criterion(family, sample).over_white_noise(fit._field)
-        return fit._field, fit.status, spectrum
+        spectrum = Whittle().criterion(family, sample).over_white_noise(fit.model.field)
+        return fit.model.field, fit.status, spectrum
 
     sums = lag_sums(grid, half_plane(*family.window.order))
     # Each squared sample correlation is too large by about pairs / cells².
@@ -171,7 +170,7 @@ def _marginal_losses(
     def score(field: INMA) -> tuple[INMA, Array]:
         if isinstance(found := field.innovations, _TwoMoments):
             field = field._replace(innovations=law.matching(found.mean, found.excess))
-        return field, _marginal_loss(observed, observed.sum(), inma_log_pmf(field, max_count))
+        return field, _marginal_loss(observed, observed.sum(), field.cell_log_pmf(max_count))
 
     return lax.map(score, fields)
 
@@ -270,7 +269,7 @@ def _trends_and_windows(search: Search, law: type[Innovations]) -> Iterator[_Sco
             family._replace(mean=faced_mean), method if window else "whittle", grid
         )
         found, deviance = jax.tree.map(np.asarray, _deviance(likelihood, problem, faced))
-        model = field = found._field if window else _cut_down(found._field, order, turned)
+        model = field = found.model.field if window else _cut_down(found.model.field, order, turned)
         if not (found.model.is_stationary or (is_lowest_level and degree == 0)):
             grids = found.model._replace(field=None)
             model = (_rows_reversed(grids) if turned else grids)._replace(field=field)
@@ -338,9 +337,9 @@ def _deviance(likelihood: Gaussian | Whittle, problem: Problem, grid: Grid) -> t
     sample = problem.sample(grid)
     fit, cells = problem.solve(sample), sample.moments.cells
     if isinstance(likelihood, Gaussian):
-        deviance = likelihood.criterion(problem.family, sample).deviance(fit._field) + cells
+        deviance = likelihood.criterion(problem.family, sample).deviance(fit.model.field) + cells
     else:
-        deviance = cells * likelihood.criterion(problem.family, sample)(fit._field)
+        deviance = cells * likelihood.criterion(problem.family, sample)(fit.model.field)
     # The criteria are for residuals in units of their scale and of the sample variance.
     each = jnp.log(2 * np.pi * sample.scales() ** 2 * sample.moments.variance)
     if sample.mean is not None:  # A mean next to 0 is no place for a normal law.
@@ -351,7 +350,7 @@ def _deviance(likelihood: Gaussian | Whittle, problem: Problem, grid: Grid) -> t
 
 @jit(static_argnums=0)
 def _with_law(
-    max_count: int, law: Law, model: INMA | Thinned, moments: Moments, grid: Grid
+    max_count: int, law: Law, model: Any, moments: Moments, grid: Grid
 ) -> tuple[INMA | Thinned, Array]:
     """`model` with another law matched to the same moments, and its ``2 M / d``."""
     field = model.field
@@ -359,8 +358,10 @@ def _with_law(
     if law.rounded:
         whole = law.made_whole(field, grid.values.max())
         field = field._replace(innovations=whole.innovations(field.beta, moments, {}))
-    model = field if model.is_stationary else thinned_to(field, mean_ratios(model))
-    tallies, laws, cells = counts_and_laws(model, grid, max_count)
+    model = field if model.is_stationary else Thinned.with_mean_ratios(field, model.mean_ratios())
+    classes, laws, cells = model.class_laws(grid.mask, max_count)
+    places = classes, grid.values.astype(jnp.int32)
+    tallies = jnp.zeros(laws.shape, jnp.int32).at[places].add(grid.mask, mode="drop")
     loss = _marginal_loss(tallies, cells[:, None], jnp.log(jnp.maximum(laws, 1e-37)))
     inflation = 1 + 2 * jnp.nansum(jnp.minimum(moments.acf**2, 1))
     return model, 2 * loss / inflation

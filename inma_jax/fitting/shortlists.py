@@ -6,7 +6,7 @@ import numpy as np
 
 from inma_jax._core.checks import is_traced
 from inma_jax.data.grids import Grid
-from inma_jax.data.sample_moments import paired
+from inma_jax.model.lags import paired
 
 USUAL_REACH = 8
 

@@ -6,16 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from inma_jax._core.figures import PAGE, new_figure
-from inma_jax._core.text import printable
+from inma_jax._core.display import PAGE, new_figure, printable
 from inma_jax.checking.diagnosis import Diagnosis
 from inma_jax.fitting.advice import sentences
 from inma_jax.fitting.family.smooth_window import DecayingWindow
 from inma_jax.fitting.results import Fit, cautions_about, doubts_about, quiet_table
 from inma_jax.fitting.status import Status
-from inma_jax.model.fields import Thinned, stationary_part
-from inma_jax.plot.drawing import put_on
-from inma_jax.plot.panels import acf_map, diagnostics, field, mean, residuals
+from inma_jax.plot.panels import acf_map, diagnostics, field, mean, put_on, residuals
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,7 +37,7 @@ def report(
 def draw_report(
     figure: "Figure", x: Any, fit: Fit, diagnosis: Diagnosis, title: str, summary: list[str]
 ) -> "Figure":
-    (width, height), varies = figure.get_size_inches(), isinstance(fit.model, Thinned)
+    (width, height), varies = figure.get_size_inches(), not fit.model.is_stationary
     lines = [*summary, *_model_in_words(fit), *([_effects_in_words(fit)] if varies else [])]
     wrapped = [
         textwrap.wrap(line, int(13 * (width - 1)), subsequent_indent="    ") for line in lines
@@ -77,7 +74,7 @@ def draw_report(
 
 
 def _model_in_words(fit: Fit) -> list[str]:
-    model, window = stationary_part(fit.model), fit._problem.family.window
+    model, window = fit.model.field, fit._problem.family.window
     rest = f"{model.thinning}, {model.innovations}. Status {Status(int(fit.status)).name}."
     if isinstance(window, DecayingWindow):
         kind, (down, across) = window.kind, fit.window["scale"]

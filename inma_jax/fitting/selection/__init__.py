@@ -13,7 +13,6 @@ from inma_jax._core.checks import as_int, as_pair, is_traced
 from inma_jax._core.contexts import standard_promotion
 from inma_jax.data.grids import Grid, as_pooled_grids
 from inma_jax.data.lattice import is_staggered
-from inma_jax.data.sample_moments import paired
 from inma_jax.fitting.advice import Tried
 from inma_jax.fitting.candidates import Candidate, Search, rank
 from inma_jax.fitting.family.window import Pair
@@ -23,13 +22,14 @@ from inma_jax.fitting.results import Fit, warn_if_doubtful
 from inma_jax.fitting.shortlists import USUAL_REACH, suited_corner, suited_reach
 from inma_jax.fitting.status import FitWarning, succeeded
 from inma_jax.model.couplings import Coupling, Independence
-from inma_jax.model.fields import INMA, Thinned
+from inma_jax.model.inma import INMA
 from inma_jax.model.innovations.base import Innovations
 from inma_jax.model.innovations.binomial import Binomial
 from inma_jax.model.innovations.negative_binomial import NegativeBinomial
 from inma_jax.model.innovations.poisson import Poisson
 from inma_jax.model.innovations.zero_inflated import ZeroInflatedPoisson
-from inma_jax.model.lags import half_plane
+from inma_jax.model.lags import half_plane, paired
+from inma_jax.model.thinned import Thinned
 from inma_jax.model.windows import BUILT_IN_WINDOWS, SmoothWindow
 from inma_jax.sampling.engine.words import seed_from
 
@@ -180,7 +180,10 @@ def _fit_best(
 
 def with_corners_compared(fit: Fit, x: Any) -> Fit:
     """`fit`, which no longer advises another corner if its own faces the stronger diagonal."""
-    (a, b), suited = fit._field.origin, suited_corner(as_pooled_grids(x, False), fit._field.order)
+    (a, b), suited = (
+        fit.model.field.origin,
+        suited_corner(as_pooled_grids(x, False), fit.model.field.order),
+    )
     faces = ((a == 0) == (b == 0)) == (suited == (0, 0))
     return fit._replace(_tried=Tried(corners=faces and not likelier_origin(fit)))
 

@@ -7,20 +7,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from inma_jax._core.figures import new_figure
+from inma_jax._core.display import new_figure
 from inma_jax._core.progress import stage
 from inma_jax.cli import inputs
-from inma_jax.cli.advice import as_flags
-from inma_jax.cli.fit_sections import add_data, add_fit
-from inma_jax.cli.modelling import check_model_options, fit_as_asked
-from inma_jax.cli.options import MODEL_CHOICES
-from inma_jax.cli.output import Output, prose, table
-from inma_jax.cli.pictures import check_picture, save_picture
+from inma_jax.cli.fits import add_data, add_fit, as_flags, check_model_options, fit_as_asked
+from inma_jax.cli.output import Output, check_output, check_picture, prose, save_picture, table
+from inma_jax.cli.parser import MODEL_CHOICES
 from inma_jax.data.grids import as_grid
 from inma_jax.fitting.results import Coordinates
 from inma_jax.io.model_files import load_model
 from inma_jax.io.predictions import write_predictions
-from inma_jax.model.fields import Thinned
 from inma_jax.prediction.linear import Prediction, leave_one_out, predict
 from inma_jax.prediction.sources import model_and_known
 
@@ -28,7 +24,7 @@ _MOST_LISTED_CELLS = 10
 _OTHER_MODELS = ("order", "origin", "free", "window", "select", "auto")
 
 
-def run(arguments: Namespace) -> Output:
+def run_predict(arguments: Namespace) -> Output:
     _check_options(arguments)
     data = inputs.read_regressors_of(arguments)
     x, output = data.reading.grid, Output()
@@ -79,25 +75,25 @@ def _check_options(arguments: Namespace) -> None:
         arguments.innovations = arguments.innovations or "negative-binomial"
     check_model_options(arguments)
     for source in (arguments.file, arguments.model):
-        inputs.check_output(arguments.out, source)
+        check_output(arguments.out, source)
     check_picture(arguments.plot, arguments.file)
 
 
 def _without_mean(model: Any, shape: tuple[int, ...], path: str) -> np.ndarray:
     """A fit saves a `keep` of 0 for a cell that lacks a covariate, and that is no prediction."""
-    if not isinstance(model, Thinned):
+    if model.is_stationary:
         return np.zeros(shape, bool)
     if model.shape != shape:
         raise ValueError(
             f"the model in {path} has a mean for each cell of a grid of shape {model.shape}, but "
             f"this grid has shape {shape}; leave out --model to fit one to it"
         )
-    return np.asarray(model.keep) == 0
+    return np.asarray(model.slope()) == 0
 
 
 def _maps(prediction: Prediction, title: str, coordinates: Coordinates, is_complete: bool) -> Any:
     from inma_jax import plot
-    from inma_jax.plot.drawing import put_on
+    from inma_jax.plot.panels import put_on
 
     figure = new_figure((11, 5), shown=False)
     for ax in (axes := plot.prediction(prediction, figure.subplots(1, 2))):

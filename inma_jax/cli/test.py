@@ -5,8 +5,8 @@ from argparse import Namespace
 
 import jax
 
+from inma_jax._core.display import p_value_text
 from inma_jax._core.progress import stage
-from inma_jax._core.text import p_value_text
 from inma_jax.cli import inputs
 from inma_jax.cli.output import Output, prose, table
 from inma_jax.dependence import dependence_test
@@ -18,7 +18,7 @@ _LEVEL = 0.05
 _FEWEST_PERMUTATIONS = 19
 
 
-def run(arguments: Namespace) -> Output:
+def run_test(arguments: Namespace) -> Output:
     known = {name: name for name in TESTS}
     names = [inputs.chosen("--statistic", name, known) for name in arguments.statistic or ()]
     x, account = inputs.read_file(arguments)

@@ -1,0 +1,301 @@
+"""What the commands that fit have in common: from flags to a fit, and from a fit to text."""
+
+import dataclasses
+import shlex
+import warnings
+from argparse import ArgumentTypeError, Namespace
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from inma_jax._core.checks import as_pair
+from inma_jax._core.progress import stage
+from inma_jax.checking.intervals import Bootstrap
+from inma_jax.cli import inputs
+from inma_jax.cli.output import Output, decimals, prose, table
+from inma_jax.cli.parser import flag, numbers
+from inma_jax.fitting import grid_fits
+from inma_jax.fitting.advice import Advice, sentences
+from inma_jax.fitting.estimators import METHODS
+from inma_jax.fitting.family.free_window import coefficient_name
+from inma_jax.fitting.family.smooth_window import DecayingWindow
+from inma_jax.fitting.parameters import parameters_of
+from inma_jax.fitting.results import Fit, quiet_table, remarks_on
+from inma_jax.fitting.selection import AUTO_TRENDS, select, smooth_windows, with_corners_compared
+from inma_jax.fitting.shortlists import USUAL_REACH, suited_reach
+from inma_jax.fitting.status import FitWarning, Status, succeeded
+from inma_jax.io.formulas import Regressors
+from inma_jax.io.model_files import model_record
+from inma_jax.model.couplings import BUILT_IN_COUPLINGS
+from inma_jax.model.innovations.registry import BUILT_IN_LAWS
+from inma_jax.model.windows import BUILT_IN_WINDOWS, SmoothWindow
+
+_IN_WORDS = {"gaussian": "the Gaussian likelihood", "likelihood": "maximum likelihood"}
+_ONE_WINDOW = ("order", "origin", "free")
+_POISSON_LIMIT = 2e-6
+_SUMMARIES = {
+    "standard_error": "std. error",
+    "lower": "95% from",
+    "upper": "to",
+    "monte_carlo_error": "MC error",
+}
+_SCALES = ("scale down", "scale across")
+_NAMES: dict[Any, str] = {
+    value: name for known in (BUILT_IN_LAWS, BUILT_IN_COUPLINGS) for name, value in known.items()
+}
+
+
+# From flags to a fit
+
+
+def check_model_options(arguments: Namespace) -> None:
+    if arguments.auto or arguments.select:
+        chooser = "--auto" if arguments.auto else "--select"
+        others = () if arguments.auto else ("window", "reach")
+        inputs.refuse(arguments, (*_ONE_WINDOW, "fixed", *others), f"with {chooser}")
+        if arguments.auto and (method := _method(arguments)) in ("pairwise", "likelihood"):
+            raise ValueError(
+                f"--method {method} fits no {'trend or ' * (method == 'pairwise')}smooth window, "
+                "so it does not apply with --auto; use --select, or give --order"
+            )
+        return
+    inputs.refuse(arguments, ("max_order",), "without --select or --auto")
+    if arguments.window:
+        inputs.refuse(arguments, _ONE_WINDOW, "with --window")
+    else:
+        inputs.refuse(arguments, ("reach",), "without --window or --auto")
+
+
+def fit_as_asked(output: Output, key: jax.Array, data: Regressors, arguments: Namespace) -> Fit:
+    """The fit, with a section on how it was found."""
+    options = {
+        "covariates": data.covariates,
+        "exposure": data.exposure,
+        "thinning": inputs.coupling_of(arguments),
+        "method": _method(arguments),
+        "max_steps": arguments.max_steps,
+    }
+    choosing = arguments.auto or arguments.select
+    with warnings.catch_warnings(), stage("choosing a model" if choosing else "fitting"):
+        warnings.simplefilter("ignore", FitWarning)  # The output says it instead.
+        if choosing:
+            fit = _selected(output, key, data.reading.grid, arguments, options)
+        else:
+            fit = _fitted(output, data.reading.grid, arguments, options | {"key": key})
+    output.data["method"] = fit._problem.estimator.name
+    return fit._replace(_coordinates=data.reading.variables.axes())
+
+
+def _fitted(output: Output, x: np.ndarray, arguments: Namespace, options: dict[str, Any]) -> Fit:
+    law, fixed = inputs.law_of(arguments), dict[str, Any]()
+    for name, text in inputs.assignments("--fixed", arguments.fixed).items():
+        several = name in law.vector_parameters or (name == "scale" and "," in text)
+        try:
+            fixed[name] = numbers(text) if several else float(text)
+        except (ValueError, ArgumentTypeError):
+            raise ValueError(f"--fixed {name} must be a number, but is {text!r}") from None
+    options |= {
+        "innovations": law if arguments.innovations else None,
+        "fixed": fixed,
+        "trend": arguments.trend or 0,
+    }
+    if arguments.window:
+        fit = grid_fits.fit(x, window=_smooth_windows(arguments, x.shape)[0], **options)
+        output.add(_fitted_by(fit))
+        return fit
+    order = as_pair("--order", arguments.order or np.minimum(np.subtract(x.shape, 1), 1))
+    fit = grid_fits.fit(x, order, origin=arguments.origin or "auto", free=arguments.free, **options)
+    picked = (
+        f" The corner origin {fit.model.field.origin} faces the diagonal with the larger "
+        "correlation; --origin overrides this."
+    )
+    output.add(prose(_fitted_by(fit) + picked * (arguments.origin is None and all(order))))
+    return with_corners_compared(fit, x)
+
+
+def _selected(
+    output: Output, key: jax.Array, x: np.ndarray, arguments: Namespace, options: dict[str, Any]
+) -> Fit:
+    trends = AUTO_TRENDS if arguments.auto else (0,)
+    selection = select(
+        key,
+        x,
+        arguments.max_order or (2, 2),
+        innovations=inputs.law_of(arguments) if arguments.innovations else "auto",
+        trends=trends if arguments.trend is None else (arguments.trend,),
+        windows=_smooth_windows(arguments, x.shape) if arguments.auto else (),
+        **options,
+    )
+    ranking = [
+        {"order": c.order, "origin": c.origin, "innovations": c.innovations.__name__}
+        | {"criterion": c.criterion, "status": c.status.name}
+        | {"trend": c.trend, "window": c.window and c.window.name}
+        for c in selection.candidates
+    ]
+    if succeeded(int(selection.best.status)):
+        output.add(
+            f"Ranked {len(ranking)} candidates. A criterion within about 2 of the best is as good.",
+            *(f"  {line}" for line in selection.table(6).splitlines()),
+            _fitted_by(selection.best),
+            candidates=ranking,
+        )
+    return selection.best
+
+
+def _method(arguments: Namespace) -> str | None:
+    return arguments.method and inputs.chosen_name("--method", arguments.method, METHODS)
+
+
+def _smooth_windows(arguments: Namespace, shape: tuple[int, ...]) -> list[SmoothWindow]:
+    reach = USUAL_REACH if arguments.reach is None else arguments.reach
+    if not arguments.window:
+        return smooth_windows(shape, reach, inputs.coupling_of(arguments))
+    kind = inputs.chosen("--window", arguments.window, BUILT_IN_WINDOWS)
+    return [kind(suited_reach(shape, reach))]
+
+
+def _fitted_by(fit: Fit) -> str:
+    name = fit._problem.estimator.name
+    return f"Fitted by {_IN_WORDS.get(name, name.replace('_', '-').title())}."
+
+
+# From a fit to text
+
+
+def add_data(output: Output, x: np.ndarray, account: str) -> None:
+    seen = x[~np.isnan(x)]
+    mean, variance = seen.mean(), seen.var(ddof=1) if seen.size > 1 else np.nan
+    ratio, zeros = variance / mean if mean else np.nan, np.mean(seen == 0)
+    summary = {"shape": x.shape, "missing": x.size - seen.size, "mean": mean, "variance": variance}
+    output.add(
+        prose(account),
+        f"Counts {seen.min():.0f} to {seen.max():.0f}, mean {decimals(mean)}, variance "
+        f"{decimals(variance)}, variance/mean {decimals(ratio)}, zeros {zeros:.1%}.",
+        read=account,
+        data=summary | {"zeros": zeros},
+    )
+
+
+def add_fit(
+    output: Output, fit: Fit, say: Callable[[Advice], str], boot: Bootstrap | None = None
+) -> None:
+    """The model with its uncertainty and its status, or else the failure."""
+    status = Status(int(fit.status))
+    message = " ".join(sentences(remarks_on(fit), fit._tried, say))
+    output.data.update(status=status.name, message=message, model=None)
+    output.data.update(residual=fit.residual, steps=fit.steps)
+    if not succeeded(status):
+        output.failure = f"{status.name}: {message}"
+        return
+    if not fit.model.is_stationary:
+        _add_effects(output, fit)
+    output.data.update(effects=fit.effects, window=fit.window)
+    _add_parameters(output, fit, _summaries(fit, boot))
+    if (ratio := fit.over_half_turn) is not None:
+        text = (
+            "Errors and intervals come from the observed information. The Monte Carlo (MC) error "
+            f"is how far another --seed would move an estimate, after {fit.sweeps:,} sweeps."
+        )
+        output.add(prose(text), over_half_turn=ratio._asdict(), sweeps=fit.sweeps)
+    output.add(prose(f"Status: {status.name}. {message}"))
+
+
+def _add_parameters(output: Output, fit: Fit, summaries: tuple[Any, ...]) -> None:
+    field, window = jax.device_get(fit.model.field), fit._problem.family.window
+    estimates = parameters_of(field)
+    header, columns = ["", "estimate"], [_named(fit, estimates, fit.window)]
+    for (name, heading), summary in zip(_SUMMARIES.items(), summaries, strict=False):
+        header.append(heading)
+        columns.append(_named(fit, summary, summary.window))
+        output.data[name] = vars(summary) | {"innovations": vars(summary.innovations)}
+    for name in field.innovations.unbounded_parameters:
+        if columns[0][f"innovation 1/{name}"] * estimates.innovations.mean <= _POISSON_LIMIT:
+            columns[0][f"innovation {name}"] = np.inf
+    rows = [[name, *(column[name] for column in columns)] for name in columns[0]]
+    if isinstance(window, DecayingWindow):
+        kind = f"{window.kind.name} window of reach {window.kind.reach}"
+        estimated = [name not in window.held for name in ("height", "scale", "scale")]
+    else:
+        kind, estimated = f"order {field.order}, origin {field.origin}", [*window.estimated().flat]
+    for row, is_estimated in zip(rows, estimated, strict=False):
+        if summaries and not is_estimated:
+            row[2:] = ["fixed", *[""] * (len(summaries) - 1)]
+    unused = [name for name, order in zip(_SCALES, window.order, strict=True) if order == 0]
+    lines = [
+        f"Model: {kind}, {type(field.innovations).__name__} innovations, "
+        f"{type(field.thinning).__name__} coupling",
+        table(header, [row for row in rows if row[0] not in unused]),
+    ]
+    if not fit.model.is_stationary:
+        level = decimals(field.cell_mean())
+        lines += [f"  These describe a cell whose mean is {level}; lower ones are thinned from it."]
+    alternatives = [model_record(other) for other in fit.alternatives]
+    output.add(*lines, model=model_record(fit.model), alternatives=alternatives)
+
+
+def _summaries(fit: Fit, boot: Bootstrap | None) -> tuple[Any, ...]:
+    """Those of `_SUMMARIES` that there are."""
+    if fit.standard_error is not None:
+        return fit.standard_error, *fit.intervals(), fit.monte_carlo_error
+    return () if boot is None else (boot.standard_error, boot.lower, boot.upper)
+
+
+def _add_effects(output: Output, fit: Fit) -> None:
+    whole = quiet_table(fit)
+    effects = dataclasses.replace(whole, warnings=())  # The verdict has those.
+    allowed = "dependence" + " and the dispersion" * bool(np.isfinite([*effects.df.values()]).any())
+    output.add(
+        f"Effects on the log of the mean, with errors that allow for the {allowed}:",
+        *(f"  {line}" for line in repr(effects).splitlines()),
+        effect_table=vars(whole),
+    )
+
+
+def _named(fit: Fit, parameters: Any, window: dict[str, Any]) -> dict[str, Any]:
+    if fit._window:
+        scales = zip(_SCALES, np.asarray(window["scale"]), strict=True)
+        named = {"height": window["height"], **dict(scales)}
+    else:
+        (i, j), beta = fit.model.field.origin, np.asarray(parameters.beta)
+        named = {
+            f"{coefficient_name(a, b)}, at lag {(a - i, b - j)}": value
+            for (a, b), value in np.ndenumerate(beta)
+        }
+    for name, values in vars(parameters.innovations).items():
+        if name != "variance":
+            for index, value in np.ndenumerate(np.asarray(values)):
+                named[f"innovation {name.replace('inverse_', '1/')}{list(index) or ''}"] = value
+    return named
+
+
+# The library's advice, as flags to add to the same command
+
+
+def as_flags(arguments: Namespace) -> Callable[[Advice], str]:
+    """The function that words advice for the command with these arguments."""
+    given = {name for name, value in vars(arguments).items() if value}
+    choosing = given & {"select", "auto"}
+
+    def say(advice: Advice) -> str:
+        options, instead = dict(advice.options), ""
+        if choosing and "order" in options:
+            options = {"max_order": options["order"]}
+        if window := options.pop("window", None):
+            if choosing == {"select"}:
+                return "Try `--auto`."
+            usual = "reach" not in given and set(window.reach) <= {0, USUAL_REACH}
+            options = {"window": window.name} | ({} if usual else {"reach": window.reach}) | options
+            if clashing := [flag(name) for name in ("order", "origin") if name in given]:
+                instead = f" in place of {' and '.join(clashing)}"
+        words = [word for name, value in options.items() for word in (flag(name), _spelt(value))]
+        return f"Try `{shlex.join(words)}`{instead}."
+
+    return say
+
+
+def _spelt(value: Any) -> str:
+    if isinstance(value, tuple):
+        return ",".join(map(str, value))
+    return _NAMES.get(value, str(value)).replace("_", "-")
