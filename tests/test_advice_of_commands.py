@@ -15,7 +15,7 @@ import pytest
 
 import inma_jax as inma
 from inma_jax.cli import main
-from inma_jax.experiments.study.ledger import Ledger
+from inma_jax.experiments.record import Database
 
 STUDY = """seed = 7
 replicates = 400
@@ -95,7 +95,7 @@ def test_moving_a_damaged_record_and_its_results_away(shell):
 
 
 def test_waiting_for_another_run(shell):
-    with contextlib.closing(Ledger(Path("s.progress"))):
+    with contextlib.closing(Database(Path("s.progress"))):
         flag = shell(RUN, r"wait for it, or choose .*\((--out)\)")[1]
         assert "Ran 800" in shell(f"{RUN} {flag} other")
     assert "Ran 800" in shell(RUN)

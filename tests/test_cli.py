@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 
 import inma_jax as inma
-from inma_jax.cli import laws, main, options, parser
-from inma_jax.dependence.registry import TESTS
+from inma_jax.cli import main, parser
+from inma_jax.dependence.significance import TESTS
 from inma_jax.io.grid.options import Options
 from inma_jax.model.innovations.registry import BUILT_IN_LAWS
 
-COMMANDS = ["fit", "simulate", "acf", "approximate", "test", "run"]
+COMMANDS = ["fit", "predict", "simulate", "acf", "approximate", "test", "run"]
 YEAST = inma.datasets.yeast()
 
 
@@ -125,8 +125,8 @@ def test_help_has_an_example_and_loads_no_jax(command):
 
 def test_the_help_names_what_the_library_has():
     assert parser._TESTS.split(", ") == list(TESTS)
-    assert {name.replace("-", "_") for name in laws.LAW_NAMES} == set(BUILT_IN_LAWS)
-    assert set(laws.LAW_NAMES) - set(laws.FITTED_LAW_NAMES) == {"tabulated"}
+    assert {name.replace("-", "_") for name in parser._LAW_NAMES} == set(BUILT_IN_LAWS)
+    assert set(parser._LAW_NAMES) - set(parser._FITTED_LAW_NAMES) == {"tabulated"}
     parameters = {name for law in BUILT_IN_LAWS.values() for name in law.parameter_names()}
-    assert set(laws.LAW_PARAMETERS) == parameters
-    assert {*options.READING, "counts"} == set(vars(Options()))
+    assert set(parser.LAW_PARAMETERS) == parameters
+    assert {*parser.READING, "counts"} == set(vars(Options()))

@@ -13,8 +13,10 @@ import numpy as np
 import pytest
 
 import inma_jax as inma
-from inma_jax._core import progress
-from inma_jax.cli import checks, compile_effort, main
+from inma_jax._core import jax_internals, progress
+from inma_jax.checking import refits
+from inma_jax.checking.diagnostics import check_fit
+from inma_jax.cli import compile_effort, main
 from inma_jax.cli.parser import parse
 
 KEY = jax.random.key(3)
@@ -117,11 +119,11 @@ def test_flags_are_set_only_for_a_known_jax_and_never_over_the_users(
 ):
     monkeypatch.setattr(os, "environ", {"JAX_PLATFORMS": "cpu", **own})
     monkeypatch.setattr(jax, "__version_info__", version)
-    monkeypatch.setattr(compile_effort, "_state", {"may_lower": False, "lowered": False})
+    monkeypatch.setattr(compile_effort, "_state", {"may_lower": False})
     compile_effort.allow_lowering()
     compile_effort.suit((20, 20), parse(["fit", "yeast"]))
     assert (os.environ.get("XLA_FLAGS") != own.get("XLA_FLAGS")) == lowered
-    assert (compile_effort.for_repeated_use() is not None) == lowered
+    assert (jax_internals.options_for_repeated_use() is not None) == lowered
 
 
 @pytest.mark.slow
@@ -135,7 +137,7 @@ def test_a_cold_command_shows_progress_and_compiles_the_fit_once(tmp_path):
     assert re.search(r"inma fit: checking the fit.* \(compiling\)", "".join(received))
     assert left_on_screen(received) == [""]
     programs = [entry.name.split("-")[0] for entry in (tmp_path / "inma-jax").glob("*-cache")]
-    for name in ("fit_grids", "measure_data", "_summaries", "_compare"):
+    for name in ("fit_grids", "statistics_of_data", "_summaries", "_compare"):
         assert programs.count(f"jit_{name}") == 1, programs
 
 
@@ -147,10 +149,10 @@ def test_refits_one_by_one_give_the_checks_and_intervals_of_the_library(monkeypa
     x = (births[:, 1:] + rng.binomial(births[:, :-1], 0.4)).astype(float)
     x[2:4, 5:9] = np.nan
     fit = inma.fit(x, (0, 1), method="whittle", trend=1)
-    monkeypatch.setattr(checks, "_LEAST_WORK_TO_OPTIMISE", 0)
-    monkeypatch.setitem(compile_effort._state, "lowered", True)
-    with checks.side_by_side() as start:
-        diagnosis, boot = checks.check(start, KEY, fit, x, 201)
+    monkeypatch.setattr(refits, "_LEAST_WORK_TO_OPTIMISE", 0)
+    monkeypatch.setenv("XLA_FLAGS", " ".join(jax_internals.quick_flags()))
+    with refits.side_by_side() as start:
+        diagnosis, boot = check_fit(start, KEY, fit, x, 201)
     expected = inma.diagnose(KEY, fit, x, 201)
     np.testing.assert_allclose(diagnosis.p_values, expected.p_values, atol=0.011)
     np.testing.assert_allclose(diagnosis.acf_upper, expected.acf_upper, atol=1e-4)

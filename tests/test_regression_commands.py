@@ -11,7 +11,7 @@ from dense_references import best_linear_prediction
 
 import inma_jax as inma
 from inma_jax.cli import main
-from inma_jax.cli.commands import predict as command
+from inma_jax.cli import predict as command
 
 SHAPE = (6, 9)
 LEVEL = "$\\bad{$ __import__('os').mkdir('ran')"

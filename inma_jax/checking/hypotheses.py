@@ -283,7 +283,7 @@ class Fitted(Hypothesis):
 
     def estimates(self) -> Any:
         """The pytree of numbers that get intervals."""
-        return _parameters(self.model.field)
+        return _parameters(self.model if self.model.is_stationary else self.model.field)
 
     def alternatives(self, fit: Fit) -> Any:
         """What `finished` needs of `fit` that cannot be found inside a compiled function."""
@@ -298,15 +298,13 @@ class Fitted(Hypothesis):
         return iter(())
 
 
-def _parameters(field: Model) -> Parameters:
-    """Each of its attributes that is a number, and a law as its parameters and moments."""
-    names = [each.name for each in dataclasses.fields(field) if each.name not in field._static]
-    named = {name: getattr(field, name) for name in names}
-    for name, law in named.items():
-        if isinstance(law, Innovations):
-            moments = [*law.parameter_names(), "mean", "variance"]
-            named[name] = Parameters(**{each: getattr(law, each) for each in moments})
-    return Parameters(**named)
+def _parameters(part: Any) -> Any:
+    """A model's or a law's numbers by name, and a law's two moments too."""
+    if not isinstance(part, Node):
+        return part
+    names = [each.name for each in dataclasses.fields(part) if each.name not in part._static]
+    names += ["mean", "variance"] * isinstance(part, Innovations)
+    return Parameters(**{name: _parameters(getattr(part, name)) for name in names})
 
 
 def _trend_scores(terms: dict[str, np.ndarray], gaps: Array, observed: Array) -> Array:

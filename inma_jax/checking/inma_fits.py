@@ -36,25 +36,19 @@ from inma_jax.fitting.advice import (
     use_trend,
     use_window,
 )
-from inma_jax.fitting.estimation import Problem
+from inma_jax.fitting.defaults import suited_reach
 from inma_jax.fitting.estimators.pairwise import Pairwise
 from inma_jax.fitting.estimators.yule_walker import YuleWalker
+from inma_jax.fitting.explanations import doubts_about, unmodelled_variance
 from inma_jax.fitting.family.design import LARGEST_DEGREE
 from inma_jax.fitting.family.family import Family
-from inma_jax.fitting.family.free_window import named_coefficients
-from inma_jax.fitting.family.smooth_window import DecayingWindow
-from inma_jax.fitting.optimise.controls import Controls
+from inma_jax.fitting.family.window import DecayingWindow, named_coefficients
+from inma_jax.fitting.local_optima import LocalOptima, local_optima_of
 from inma_jax.fitting.parameters import Parameters, ceilings_of, parameters_of
-from inma_jax.fitting.results import (
-    Fit,
-    doubts_about,
-    named_effects,
-    rivals_of,
-    unmodelled_variance,
-)
-from inma_jax.fitting.rivals import Rivals
+from inma_jax.fitting.problem import Problem
+from inma_jax.fitting.results import Fit, named_effects
 from inma_jax.fitting.sample import FittedMean, Sample
-from inma_jax.fitting.shortlists import suited_reach
+from inma_jax.fitting.solver import Controls
 from inma_jax.model.base import Model
 from inma_jax.model.inma import INMA
 from inma_jax.model.innovations.binomial import Binomial
@@ -183,10 +177,12 @@ class FittedINMA(Fitted):
     def estimates(self) -> tuple[Parameters, Array, dict[str, Array]]:
         return parameters_of(self.model.field), self.fit._effects, self.fit._window
 
-    def alternatives(self, fit: Fit) -> Rivals | None:
-        return rivals_of(fit)
+    def alternatives(self, fit: Fit) -> LocalOptima | None:
+        return local_optima_of(fit)
 
-    def finished(self, summaries: Summaries, alternatives: Rivals | None, z: Array) -> Summaries:
+    def finished(
+        self, summaries: Summaries, alternatives: LocalOptima | None, z: Array
+    ) -> Summaries:
         errors, lower, upper = (summary[0] for summary in summaries)
         if alternatives is not None:
             lower, upper = _with_alternatives(self.model.field, alternatives, lower, upper)
@@ -269,7 +265,9 @@ def _orders(fit: Fit, lags: np.ndarray, gaps: np.ndarray) -> tuple[Advice, ...]:
 # Wider intervals
 
 
-def _with_alternatives(field: INMA, found: Rivals, lower: Parameters, upper: Parameters) -> Limits:
+def _with_alternatives(
+    field: INMA, found: LocalOptima, lower: Parameters, upper: Parameters
+) -> Limits:
     """The limits, each moved as far as any window that fits as well lies from the estimate."""
     estimate, unravel = ravel_pytree(parameters_of(field))
     others = jax.vmap(lambda model: ravel_pytree(parameters_of(model))[0])(found.models)

@@ -19,7 +19,7 @@ from inma_jax._core.threads import Start, in_threads
 from inma_jax.checking.hypotheses import FAILURES, Hypothesis, Statistics
 from inma_jax.checking.inma_fits import FittedINMA
 from inma_jax.data.grids import Grid
-from inma_jax.fitting.batches import fit_grids
+from inma_jax.fitting.estimation import fit_grids
 from inma_jax.fitting.results import Fit
 from inma_jax.sampling.simulation import simulate
 from inma_jax.sampling.streaming import stream

@@ -37,7 +37,8 @@ from inma_jax.cli.output import Output, check_output, check_picture, prose, save
 from inma_jax.cli.parser import flag
 from inma_jax.dependence import dependence_test
 from inma_jax.fitting.advice import Advice, best_advice, sentences
-from inma_jax.fitting.results import Fit, cautions_about, doubts_about
+from inma_jax.fitting.explanations import cautions_about, doubts_about
+from inma_jax.fitting.results import Fit
 from inma_jax.fitting.status import succeeded
 from inma_jax.io.model_files import save_model
 from inma_jax.model.lags import half_plane

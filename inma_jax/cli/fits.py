@@ -18,13 +18,13 @@ from inma_jax.cli.output import Output, decimals, prose, table
 from inma_jax.cli.parser import flag, numbers
 from inma_jax.fitting import grid_fits
 from inma_jax.fitting.advice import Advice, sentences
+from inma_jax.fitting.defaults import USUAL_REACH, suited_reach
 from inma_jax.fitting.estimators import METHODS
-from inma_jax.fitting.family.free_window import coefficient_name
-from inma_jax.fitting.family.smooth_window import DecayingWindow
+from inma_jax.fitting.explanations import remarks_on
+from inma_jax.fitting.family.window import DecayingWindow, coefficient_name
 from inma_jax.fitting.parameters import parameters_of
-from inma_jax.fitting.results import Fit, quiet_table, remarks_on
+from inma_jax.fitting.results import Fit, quiet_table
 from inma_jax.fitting.selection import AUTO_TRENDS, select, smooth_windows, with_corners_compared
-from inma_jax.fitting.shortlists import USUAL_REACH, suited_reach
 from inma_jax.fitting.status import FitWarning, Status, succeeded
 from inma_jax.io.formulas import Regressors
 from inma_jax.io.model_files import model_record

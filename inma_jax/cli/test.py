@@ -10,9 +10,7 @@ from inma_jax._core.progress import stage
 from inma_jax.cli import inputs
 from inma_jax.cli.output import Output, prose, table
 from inma_jax.dependence import dependence_test
-from inma_jax.dependence.registry import TESTS
-from inma_jax.dependence.significance import rejects
-from inma_jax.dependence.suitability import nearest_lag, unsuited
+from inma_jax.dependence.significance import TESTS, nearest_lag, rejects, unsuited
 
 _LEVEL = 0.05
 _FEWEST_PERMUTATIONS = 19

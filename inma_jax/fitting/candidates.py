@@ -19,16 +19,15 @@ from inma_jax._core.checks import Requirement, float_dtype, non_negative
 from inma_jax._core.compilation import jit
 from inma_jax.data.grids import Grid
 from inma_jax.data.sample_moments import frequencies, lag_sums
-from inma_jax.fitting.estimation import Problem
+from inma_jax.fitting.estimation import best_method
 from inma_jax.fitting.estimators.gaussian import Gaussian
 from inma_jax.fitting.estimators.whittle import Whittle
 from inma_jax.fitting.family.design import make_mean, trend_terms
 from inma_jax.fitting.family.family import Family, make_family
-from inma_jax.fitting.family.free_window import FreeWindow, RestrictedWindow
 from inma_jax.fitting.family.law import Law
 from inma_jax.fitting.family.mean import Mean, Regression
-from inma_jax.fitting.family.window import Pair, Window
-from inma_jax.fitting.grid_fits import best_method, make_problem
+from inma_jax.fitting.family.window import FreeWindow, Pair, RestrictedWindow, Window
+from inma_jax.fitting.problem import Problem, make_problem
 from inma_jax.fitting.results import Fit
 from inma_jax.fitting.sample import Moments, sample_of
 from inma_jax.fitting.status import Status, succeeded

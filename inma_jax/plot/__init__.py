@@ -3,7 +3,7 @@
 They need matplotlib, the extra ``plot``.
 """
 
-from inma_jax.experiments.study.curves import error_curves, power_curves
+from inma_jax.experiments.results import error_curves, power_curves
 from inma_jax.plot.page import report
 from inma_jax.plot.panels import (
     acf,

@@ -9,8 +9,9 @@ import numpy as np
 from inma_jax._core.display import PAGE, new_figure, printable
 from inma_jax.checking.diagnosis import Diagnosis
 from inma_jax.fitting.advice import sentences
-from inma_jax.fitting.family.smooth_window import DecayingWindow
-from inma_jax.fitting.results import Fit, cautions_about, doubts_about, quiet_table
+from inma_jax.fitting.explanations import cautions_about, doubts_about
+from inma_jax.fitting.family.window import DecayingWindow
+from inma_jax.fitting.results import Fit, quiet_table
 from inma_jax.fitting.status import Status
 from inma_jax.plot.panels import acf_map, diagnostics, field, mean, put_on, residuals
 

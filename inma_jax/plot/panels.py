@@ -38,7 +38,8 @@ def acf_map(source: Any, ax: "Axes | None" = None, *, max_lag: tuple[int, int] =
     """
     source, (k, l) = _model_of(source), as_pair("max_lag", max_lag)
     if isinstance(source, Model):
-        values, title = np.array(moments.acf(source.field, lag_grid(k, l))), "Model ACF"
+        source = source if source.is_stationary else source.field
+        values, title = np.array(moments.acf(source, lag_grid(k, l))), "Model ACF"
     else:
         grid = _one_grid(source, counts=False)
         k, l = min(k, grid.shape[0] - 1), min(l, grid.shape[1] - 1)

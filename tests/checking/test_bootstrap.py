@@ -24,28 +24,58 @@ def test_standard_errors_match_the_spread_of_refits_with_the_same_missing_cells(
     assert boot.failed == 0
 
 
-def spanning_interval(estimate, draws, level):
-    """The union of the percentile and the bias-corrected interval, from order statistics."""
-    share = np.clip(0.5, np.mean(draws < estimate), np.mean(draws <= estimate))
-    bias, z = np.clip(stats.norm.ppf(share), -0.5, 0.5), stats.norm.ppf((1 + level) / 2)
-    ranks = np.round(stats.norm.cdf([-z, z, 2 * bias - z, 2 * bias + z]) * (len(draws) + 1))
-    limits = np.sort(draws)[np.clip(ranks.astype(int) - 1, 0, len(draws) - 1)]
-    return limits.min(), limits.max()
+@pytest.fixture(scope="module")
+def result():
+    return inma.fit(inma.simulate(KEY, MODEL, (25, 36)))
 
 
-@pytest.mark.parametrize("level", [0.8, 0.95])
-def test_limits_are_the_order_statistics_of_the_refits(level):
-    result = inma.fit(inma.simulate(KEY, MODEL, (25, 36)))
-    boot = inma.bootstrap(KEY, result, 1000, level=level)
-    for pick in (
-        lambda m: m.beta[..., 0, 1],
-        lambda m: m.beta[..., 1, 1],
-        lambda m: m.innovations.mean,
-    ):
-        expected = spanning_interval(
-            float(pick(result.model)), np.asarray(pick(boot.fits.model)), level
-        )
-        assert (pick(boot.lower), pick(boot.upper)) == expected
+@pytest.fixture(scope="module")
+def boot(result):
+    return inma.bootstrap(KEY, result, 1000)
+
+
+def with_means(result, boot, means, level=0.95):
+    """The summaries, had the refits given these means of the innovations."""
+    refits = jax.tree.map(np.array, boot.fits)
+    refits.model.innovations.mean[:] = means
+    return summarise_refits(result, refits, level)
+
+
+def test_the_refits_are_of_the_fields_that_the_key_gives(result, boot):
+    fields = np.asarray(inma.simulate(KEY, result.model, (25, 36), 1000))
+    beta, means = np.asarray(boot.fits.model.beta), np.asarray(boot.fits.model.innovations.mean)
+    np.testing.assert_allclose(means * beta.sum(axis=(1, 2)), fields.mean(axis=(1, 2)), rtol=1e-5)
+    np.testing.assert_allclose(boot.standard_error.beta, beta.std(axis=0, ddof=1), rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("below", "level", "ranks"),
+    [
+        (500, 0.95, (25, 976)),  # No bias: 1,001 times 0.025 and 0.975.
+        (500, 0.8, (100, 901)),
+        (400, 0.95, (7, 976)),  # z₀ = -0.253, and Φ(2 z₀ - 1.96) = 0.0068.
+        (600, 0.95, (25, 994)),
+        (600, 0.8, (100, 964)),  # Φ(2 z₀ + 1.282) = 0.9631.
+        (20, 0.95, (2, 976)),  # z₀ stops at -0.5, and Φ(-2.96) = 0.0015.
+    ],
+)
+def test_limits_span_the_percentile_and_the_bias_corrected_interval(
+    result, boot, below, level, ranks
+):
+    def at(rank):
+        return float(result.model.innovations.mean) + (np.asarray(rank) - below - 0.5) / 1000
+
+    found = with_means(result, boot, at(np.random.default_rng(0).permutation(1000) + 1), level)
+    limits = found.lower.innovations.mean, found.upper.innovations.mean
+    np.testing.assert_allclose(limits, at(ranks), atol=1e-5)
+
+
+def test_one_wild_refit_does_not_set_a_standard_error(result, boot):
+    means = float(result.model.innovations.mean) + (np.arange(1000) - 499.5) / 1000
+    tame = with_means(result, boot, means).standard_error.innovations.mean
+    assert tame == pytest.approx(means.std(ddof=1), rel=1e-4)
+    wild = with_means(result, boot, [*means[:-1], 1e6]).standard_error.innovations.mean
+    assert wild == pytest.approx((means[975] - means[24]) / 3.92, rel=1e-4)
 
 
 @pytest.mark.filterwarnings("ignore::inma_jax.FitWarning")
@@ -79,7 +109,7 @@ def test_an_interval_keeps_its_width_where_all_coefficients_sit_on_a_bound():
     estimate, draws = result.model.innovations.mean, np.asarray(boot.fits.model.innovations.mean)
     assert np.mean(draws > estimate) > 0.9
     limits = boot.lower.innovations.mean, boot.upper.innovations.mean
-    assert limits == spanning_interval(float(estimate), draws, 0.95)
+    assert limits == tuple(np.sort(draws)[[1, 975]])
 
 
 def test_failed_refits_are_counted_and_warned_of():
@@ -114,12 +144,3 @@ def test_only_one_successful_fit_of_data_is_accepted():
     for message, argument in cases.items():
         with pytest.raises(ValueError, match=message):
             inma.bootstrap(KEY, argument, 100)
-
-
-def test_one_wild_refit_does_not_set_a_standard_error():
-    result = inma.fit(inma.simulate(KEY, MODEL, (25, 36)))
-    boot = inma.bootstrap(KEY, result, 1000)
-    refits = jax.tree.map(np.array, boot.fits)
-    refits.model.innovations.mean[0] = 1e6
-    error = summarise_refits(result, refits).standard_error.innovations.mean
-    np.testing.assert_allclose(error, boot.standard_error.innovations.mean, rtol=0.2)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import inma_jax as inma
-from inma_jax.checking.diagnostics import share
+from inma_jax.checking.diagnostics import _share
 
 KEY, YEAST = jax.random.key(0), np.asarray(inma.datasets.yeast())
 
@@ -68,7 +68,7 @@ def test_a_p_value_is_on_the_side_of_a_level_that_whole_numbers_give():
     for percent in (1, 5, 10):
         counts = (totals * percent // 100)[:, None] + np.arange(-1, 2, dtype=np.int32)
         # With a constant divisor the compiler multiplies by its reciprocal, as a GPU does.
-        shares = jax.jit(lambda c: [share(c[i], total) for i, total in enumerate(totals)])(counts)
+        shares = jax.jit(lambda c: [_share(c[i], total) for i, total in enumerate(totals)])(counts)
         expected = counts * 100 <= totals[:, None] * percent
         np.testing.assert_array_equal(np.stack(shares) <= np.float32(percent / 100), expected)
 

@@ -4,8 +4,7 @@ import pytest
 from scipy import stats
 
 import inma_jax as inma
-from inma_jax.fitting.selection import stationary
-from inma_jax.fitting.selection.ranking import Candidate
+from inma_jax.fitting.candidates import Candidate, _whittle_losses
 
 KEY = jax.random.key(6)
 
@@ -103,10 +102,10 @@ def test_three_laws_share_one_search_and_each_gets_its_own_fit():
     x = births[:, 1:] + rng.binomial(births[:, :-1], 0.5)
     laws, before = (
         (inma.Poisson, inma.NegativeBinomial, inma.ZeroInflatedPoisson),
-        stationary._search._cache_size(),
+        _whittle_losses._cache_size(),
     )
     selection = inma.select(KEY, x, (0, 1), innovations=laws)
-    assert stationary._search._cache_size() == before + 1
+    assert _whittle_losses._cache_size() == before + 1
     ranked = {c.innovations: c for c in selection.candidates if c.order == (0, 1)}
     for law in laws:
         own = inma.fit(x, (0, 1), method="whittle", innovations=law)

@@ -15,11 +15,11 @@ from inma_jax.data.grids import Grid, as_pooled_grids
 from inma_jax.data.lattice import is_staggered
 from inma_jax.fitting.advice import Tried
 from inma_jax.fitting.candidates import Candidate, Search, rank
+from inma_jax.fitting.defaults import USUAL_REACH, suited_corner, suited_reach
+from inma_jax.fitting.estimation import best_method, fit
+from inma_jax.fitting.explanations import likelier_origin, warn_if_doubtful
 from inma_jax.fitting.family.window import Pair
-from inma_jax.fitting.grid_fits import best_method, fit
-from inma_jax.fitting.likelihood_remarks import likelier_origin
-from inma_jax.fitting.results import Fit, warn_if_doubtful
-from inma_jax.fitting.shortlists import USUAL_REACH, suited_corner, suited_reach
+from inma_jax.fitting.results import Fit
 from inma_jax.fitting.status import FitWarning, succeeded
 from inma_jax.model.couplings import Coupling, Independence
 from inma_jax.model.inma import INMA
