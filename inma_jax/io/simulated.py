@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 
 from inma_jax._core.atomic import atomic_path
-from inma_jax._core.batches import even_share
 from inma_jax._core.contexts import standard_promotion
+from inma_jax._core.loops import even_share
 from inma_jax._core.progress import progress_bar
-from inma_jax.model.fields import INAR, Model, simplified
+from inma_jax.model.base import Model
+from inma_jax.model.inar import INAR
 from inma_jax.sampling.engine.blocks import Shape
 from inma_jax.sampling.engine.pieces import draw_counts
 from inma_jax.sampling.engine.recipes import prepare, with_tables
@@ -40,7 +41,7 @@ def simulate_to_file(
     The file appears whole or not at all. Read it with ``np.load(path, mmap_mode="r")``. An INAR
     field cannot be tiled, so each one must fit in memory.
     """
-    model = simplified(model)
+    model = model.simplified()
     seed, recipe, shape = seed_from(key), prepare(model, burn_in), shape_for(model, shape)
     whole = (1 if replicates is None else as_replicates(replicates), *shape)
     if isinstance(model, INAR):

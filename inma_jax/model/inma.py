@@ -11,9 +11,8 @@ from jax import Array
 
 from inma_jax._core import entries, loops
 from inma_jax._core.checks import Requirement, as_floats, as_pair, probability
-from inma_jax._numerics.dense import times
-from inma_jax._numerics.taylor import tail_bound
-from inma_jax._numerics.wide import NO_FLOOR, Wide
+from inma_jax._numerics.linear import matmul
+from inma_jax._numerics.power_series import NO_FLOOR, Wide, tail_bound
 from inma_jax.model.base import Stationary, Thinnings
 from inma_jax.model.couplings import BUILT_IN_COUPLINGS, Coupling, Independence
 from inma_jax.model.description import (
@@ -173,8 +172,8 @@ class INMA(Stationary):
         law, factor, (i, j) = self.innovations, self.thinning.pair_factor, self.origin
         assert factor is not None
         down, across = (jnp.asarray(_cosine_sums(2 * reach), self.beta.dtype) for reach in (i, j))
-        transform = times(times(down[:, : i + 1], self.beta[i:, j:]), across[:, : j + 1].T)
-        products = times(times(down, transform**2), across.T) / ((4 * i + 1) * (4 * j + 1))
+        transform = matmul(matmul(down[:, : i + 1], self.beta[i:, j:]), across[:, : j + 1].T)
+        products = matmul(matmul(down, transform**2), across.T) / ((4 * i + 1) * (4 * j + 1))
         at_zero = np.arange(products.size).reshape(products.shape) == 0
         apart = (law.variance - (1 - factor) * law.mean) * products
         return jnp.where(at_zero, self.cell_variance(), apart)

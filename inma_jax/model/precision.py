@@ -11,7 +11,7 @@ from jax.custom_batching import custom_vmap
 from jax.flatten_util import ravel_pytree
 
 from inma_jax._core.contexts import standard_promotion
-from inma_jax._numerics.directional import directional
+from inma_jax._numerics.derivatives import directional
 
 if TYPE_CHECKING:
     from inma_jax.model.inma import INMA

@@ -17,9 +17,9 @@ from jax import Array
 
 from inma_jax._core import loops
 from inma_jax._core.contexts import vary_alike
-from inma_jax._numerics.taylor import Panjer
-from inma_jax._numerics.wide import (
+from inma_jax._numerics.power_series import (
     NO_FLOOR,
+    Panjer,
     Wide,
     add,
     choose,

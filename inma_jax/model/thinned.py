@@ -15,11 +15,10 @@ import numpy as np
 from jax import Array
 
 from inma_jax._core import entries
-from inma_jax._core.batches import block_cells, even_share
 from inma_jax._core.checks import Requirement, as_floats, is_traced, probability
+from inma_jax._core.loops import block_cells, even_share
 from inma_jax._core.node import Node, show
-from inma_jax._numerics.taylor import tail_bound
-from inma_jax._numerics.wide import Wide
+from inma_jax._numerics.power_series import Wide, tail_bound
 from inma_jax.model.base import Cellwise, ClassLaws, Model, Thinnings
 from inma_jax.model.description import Description, describe_law, read_law, read_numbers, shortest
 from inma_jax.model.inma import INMA

@@ -18,9 +18,8 @@ from inma_jax._core import loops
 from inma_jax._core.checks import is_traced, require_level
 from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import any_sharding, standard_promotion, vary_alike
-from inma_jax._numerics.dense import invert_definite, times
 from inma_jax._numerics.fourier import filtered
-from inma_jax._numerics.linear import restrict
+from inma_jax._numerics.linear import invert_definite, matmul, restrict
 from inma_jax.data.grids import Grid, as_grid
 from inma_jax.fitting.results import Fit
 from inma_jax.model.base import Model
@@ -204,18 +203,20 @@ def _by_matrix(
     whole = covariance.among(*np.indices(observed.shape, np.int32).reshape(2, -1))
     among_seen = restrict(whole, seen)
     inverse = invert_definite(among_seen)[0]
-    solution = times(inverse, gaps)
+    solution = matmul(inverse, gaps)
     for _ in range(_REFINEMENTS):
-        solution += times(inverse, gaps - times(among_seen, solution))
+        solution += matmul(inverse, gaps - matmul(among_seen, solution))
     at = jnp.flatnonzero(missing, size=hidden)
     across = jnp.where(seen[None], whole[at], 0)
-    weights = times(across, inverse)
+    weights = matmul(across, inverse)
     # The error variance of the weights as they are, in which their rounding hardly shows.
-    left = jnp.diagonal(whole)[at] - jnp.sum(weights * (2 * across - times(weights, among_seen)), 1)
+    left = jnp.diagonal(whole)[at] - jnp.sum(
+        weights * (2 * across - matmul(weights, among_seen)), 1
+    )
     variance = jnp.zeros_like(gaps).at[at].set(left).reshape(observed.shape)
     precision = jnp.diagonal(inverse)
     cells = jnp.where(seen, jnp.arange(seen.size, dtype=jnp.int32), -1)
-    shift = times(whole, solution).reshape(observed.shape)
+    shift = matmul(whole, solution).reshape(observed.shape)
     return _Kriged(shift, variance, cells, solution / precision, 1 / precision)
 
 

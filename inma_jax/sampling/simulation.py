@@ -9,7 +9,9 @@ from jax import Array
 
 from inma_jax._core.checks import as_int, as_pair
 from inma_jax._core.contexts import standard_promotion
-from inma_jax.model.fields import INAR, Model, Thinned, simplified
+from inma_jax.model.base import Model
+from inma_jax.model.inar import INAR
+from inma_jax.model.thinned import Thinned
 from inma_jax.sampling.engine.devices import on_devices, split_among_devices
 from inma_jax.sampling.engine.memory import STREAM_INSTEAD, require_memory
 from inma_jax.sampling.engine.pieces import draw_counts
@@ -45,7 +47,7 @@ def simulate(
     >>> inma.simulate(jax.random.key(0), model, (20, 30), replicates=5).shape
     (5, 20, 30)
     """
-    model = simplified(model)
+    model = model.simplified()
     seed, recipe, shape = seed_from(key), prepare(model, burn_in), shape_for(model, shape)
     total = 1 if replicates is None else as_replicates(replicates)
     whole = total, *shape

@@ -11,15 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from inma_jax._core.batches import block_cells, even_share
 from inma_jax._core.checks import as_int, is_traced
 from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import any_sharding, standard_promotion
+from inma_jax._core.loops import block_cells, even_share
 from inma_jax._core.progress import progress_bar
-from inma_jax.model.fields import Model, simplified
+from inma_jax._numerics.philox import is_key, native, portable
+from inma_jax.model.base import Model
 from inma_jax.sampling.engine.blocks import Shape
 from inma_jax.sampling.engine.devices import device_count, gather_processes, on_devices
-from inma_jax.sampling.engine.philox import is_key, native, portable
 from inma_jax.sampling.engine.pieces import draw_counts
 from inma_jax.sampling.engine.recipes import Recipe, prepare, with_tables
 from inma_jax.sampling.engine.words import seed_from, statistic_keys
@@ -104,7 +104,7 @@ def stream(
 
     `workspace` is about how many numbers the statistic holds for one field.
     """
-    model = simplified(model)
+    model = model.simplified()
     seed, recipe, shape = seed_from(key), prepare(model, burn_in), shape_for(model, shape)
     first = as_int("first", first)
     replicates = as_replicates(replicates, first)

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from inma_jax._core.batches import over_axes
 from inma_jax._core.checks import Requirement, as_floats, enforce, host_numbers, is_traced
 from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import any_sharding, standard_promotion, vary_alike
+from inma_jax._core.loops import over_axes
 from inma_jax.model.base import Model, check_model
 from inma_jax.model.lags import as_lags
 

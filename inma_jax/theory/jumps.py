@@ -18,7 +18,7 @@ from jax.typing import ArrayLike
 
 from inma_jax._core import loops
 from inma_jax._core.checks import is_traced
-from inma_jax._numerics.taylor import tail_bound
+from inma_jax._numerics.power_series import tail_bound
 from inma_jax.model.base import as_model
 from inma_jax.model.inma import INMA
 from inma_jax.model.precision import (

@@ -11,7 +11,6 @@ from scipy import signal, stats
 
 import inma_jax as inma
 from inma_jax._numerics import directional
-from inma_jax.theory.moments import inma_acvf_table
 
 BETA = np.random.default_rng(0).random((4, 7)) / 20
 BETA[:, 0], BETA[1, 3] = 0, 0.3

@@ -8,8 +8,7 @@ from jax import Array
 
 from inma_jax._core.checks import as_floats
 from inma_jax._core.node import Node
-from inma_jax._numerics.taylor import Panjer, summed_taylor, tail_bound
-from inma_jax._numerics.wide import Wide
+from inma_jax._numerics.power_series import Panjer, Wide, summed_taylor, tail_bound
 
 
 class Draws(Protocol):

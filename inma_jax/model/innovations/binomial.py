@@ -10,8 +10,8 @@ from jax.typing import ArrayLike
 
 from inma_jax._core.checks import Requirement, non_negative, probability
 from inma_jax._core.contexts import standard_promotion
+from inma_jax._numerics.power_series import Wide, complement_power, running_product, wide
 from inma_jax._numerics.saddle_point import log_binomial
-from inma_jax._numerics.wide import Wide, complement_power, running_product, wide
 from inma_jax.model.innovations.base import Draws, Innovations, counts_from
 
 

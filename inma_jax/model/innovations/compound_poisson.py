@@ -11,8 +11,7 @@ from jax.typing import ArrayLike
 from inma_jax._core import loops
 from inma_jax._core.checks import Requirement, distribution, non_negative
 from inma_jax._core.contexts import standard_promotion
-from inma_jax._numerics.taylor import polynomial_taylor
-from inma_jax._numerics.wide import Wide, join, wide, wide_exp
+from inma_jax._numerics.power_series import Wide, join, polynomial_taylor, wide, wide_exp
 from inma_jax.model.innovations.base import Draws, Innovations, counts_from
 
 

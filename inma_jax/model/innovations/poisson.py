@@ -9,8 +9,8 @@ from jax.typing import ArrayLike
 
 from inma_jax._core.checks import Requirement, non_negative
 from inma_jax._core.contexts import standard_promotion
+from inma_jax._numerics.power_series import Panjer
 from inma_jax._numerics.saddle_point import log_poisson
-from inma_jax._numerics.taylor import Panjer
 from inma_jax.model.innovations.base import Draws, Innovations, counts_from
 
 

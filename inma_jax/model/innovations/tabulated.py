@@ -9,8 +9,7 @@ from jax.scipy.special import logsumexp
 
 from inma_jax._core.checks import Requirement, distribution
 from inma_jax._core.contexts import standard_promotion
-from inma_jax._numerics.taylor import polynomial_taylor
-from inma_jax._numerics.wide import Wide
+from inma_jax._numerics.power_series import Wide, polynomial_taylor
 from inma_jax.model.innovations.base import Draws, Innovations, counts_from
 
 

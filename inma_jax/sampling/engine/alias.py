@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from inma_jax._core import loops
-from inma_jax._core.kernels import own_kernel
+from inma_jax._core.compilation import own_kernel
 
 # Whole units keep a running total monotone, so that no share of the words is negative.
 _UNITS, _WORDS = 2.0**48, 2**32

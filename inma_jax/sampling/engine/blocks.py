@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from inma_jax._core import loops
-from inma_jax._core.batches import even_share
+from inma_jax._core.loops import even_share
 from inma_jax.sampling.engine.words import WORDS_PER_COUNTER, Cells
 
 Shape = tuple[int, int, int]

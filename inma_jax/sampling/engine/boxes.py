@@ -3,10 +3,13 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from inma_jax._core.batches import block_cells
 from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import any_sharding, standard_promotion
-from inma_jax.model.fields import INAR, INMA, Model, Thinned, stationary_part
+from inma_jax._core.loops import block_cells
+from inma_jax.model.base import Model
+from inma_jax.model.inar import INAR
+from inma_jax.model.inma import INMA
+from inma_jax.model.thinned import Thinned
 from inma_jax.sampling.engine.blocks import Shape, block_shape, in_blocks
 from inma_jax.sampling.engine.joint.field import Trips, joint_sampler
 from inma_jax.sampling.engine.joint.layout import JointTables
@@ -41,7 +44,7 @@ def _draw(
     # The barrier stops XLA from working on a constant model in its slow interpreter.
     recipe, model = lax.optimization_barrier((recipe, lax.stop_gradient(model)))
     box = Cells(seed, start, shape)
-    fields = _draw_field(recipe, stationary_part(model), box, wanted)
+    fields = _draw_field(recipe, model.field, box, wanted)
     if not isinstance(model, Thinned):
         return fields
     block = block_shape(shape, (0, 0), block_cells() // _KEEP_SHRINK)

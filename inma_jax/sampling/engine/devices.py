@@ -10,8 +10,8 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from inma_jax._core.checks import is_traced
+from inma_jax._numerics.philox import is_key
 from inma_jax.sampling.engine.blocks import Shape
-from inma_jax.sampling.engine.philox import is_key
 
 
 def device_count(replicates: int, *arguments: Any) -> int:

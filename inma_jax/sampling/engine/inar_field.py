@@ -11,7 +11,7 @@ from inma_jax._core import loops
 from inma_jax._core.checks import as_int, is_traced
 from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import concretely
-from inma_jax.model.fields import INAR
+from inma_jax.model.inar import INAR
 from inma_jax.sampling.engine.sources import Source
 from inma_jax.sampling.engine.words import WORDS_PER_COUNTER, Cells
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from inma_jax._core import loops
-from inma_jax.model.fields import INMA
+from inma_jax.model.inma import INMA
 from inma_jax.sampling.engine.plan import Method, as_float64
 from inma_jax.sampling.engine.sources import Source
 from inma_jax.sampling.engine.words import Cells

@@ -5,8 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from inma_jax._core.batches import block_cells, even_share
-from inma_jax.model.fields import INAR, INMA
+from inma_jax._core.loops import block_cells, even_share
+from inma_jax.model.inar import INAR
+from inma_jax.model.inma import INMA
 from inma_jax.sampling.engine.blocks import Shape, block_shape, in_blocks
 from inma_jax.sampling.engine.inar_field import BurnIn, inar_sampler
 from inma_jax.sampling.engine.inma_field import inma_sampler

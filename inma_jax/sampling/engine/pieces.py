@@ -12,10 +12,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from inma_jax._core.batches import even_share
 from inma_jax._core.checks import is_traced
+from inma_jax._core.loops import even_share
 from inma_jax._core.threads import on_every_core
-from inma_jax.model.fields import INAR, INMA, Model, stationary_part
+from inma_jax.model.base import Model
+from inma_jax.model.inar import INAR
+from inma_jax.model.inma import INMA
 from inma_jax.sampling.engine.blocks import Shape
 from inma_jax.sampling.engine.boxes import draw_box, draw_piece
 from inma_jax.sampling.engine.joint.layout import JointTables
@@ -53,7 +55,7 @@ def _is_loose_on_a_cpu(seed: Array) -> bool:
 def _piece_shape(shape: Shape, recipe: Recipe, model: Model) -> Shape:
     replicates, rows, columns = shape
     is_quick = isinstance(recipe.tables, JointTables) and isinstance(model, INMA)
-    field = stationary_part(model)
+    field = model.field
     cells = _QUICK_PIECE if is_quick else _INAR_PIECE if isinstance(field, INAR) else _SLOW_PIECE
     most = max(cells // (rows * columns), 1)
     if not is_quick:  # Here even one block would be too much work for a few fields.

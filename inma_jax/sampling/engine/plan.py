@@ -11,8 +11,9 @@ from jax import Array, lax
 
 from inma_jax._core import loops
 from inma_jax._core.compilation import jit
-from inma_jax._numerics.taylor import tail_bound
-from inma_jax.model.fields import INAR, INMA
+from inma_jax._numerics.power_series import tail_bound
+from inma_jax.model.inar import INAR
+from inma_jax.model.inma import INMA
 from inma_jax.sampling.engine.digits import Digits
 from inma_jax.sampling.engine.joint.chain import COUNTS
 from inma_jax.sampling.engine.pools import Pools, is_wide

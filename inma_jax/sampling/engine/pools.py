@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from inma_jax.model.couplings import Independence
-from inma_jax.model.fields import INMA
+from inma_jax.model.inma import INMA
 
 _POOL_SIZE = 4
 LEAST_WIDE = 49

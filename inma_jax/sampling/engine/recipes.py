@@ -8,11 +8,13 @@ import numpy as np
 from jax import Array
 
 from inma_jax._core.checks import is_traced
-from inma_jax._core.compilation import jit
+from inma_jax._core.compilation import as_one_array, jit
 from inma_jax._core.contexts import concretely, standard_promotion
-from inma_jax._core.transfers import as_one_array
-from inma_jax.model.fields import INAR, INMA, Model, Thinned, check_model, stationary_part
+from inma_jax.model.base import Model, check_model
+from inma_jax.model.inar import INAR
+from inma_jax.model.inma import INMA
 from inma_jax.model.innovations.base import Innovations
+from inma_jax.model.thinned import Thinned
 from inma_jax.sampling.engine.inar_field import BurnIn, choose_burn_in
 from inma_jax.sampling.engine.joint.chain import Chain, is_joint
 from inma_jax.sampling.engine.joint.field import Trips
@@ -52,7 +54,7 @@ def prepare(model: Model, burn_in: Any = None) -> Recipe:
     added = model.added if isinstance(model, Thinned) else None
     if not (added is None or is_traced(added) or is_drawable(jax.tree.map(np.asarray, added))):
         raise ValueError("the added counts could overflow int32 (2,147,483,647)")
-    field = stationary_part(model)
+    field = model.field
     if is_traced(field):
         return Recipe(None, None, burn_in)
     plan, tables = _settled(field)
@@ -71,7 +73,7 @@ def prepare(model: Model, burn_in: Any = None) -> Recipe:
 @standard_promotion
 def with_tables(recipe: Recipe, model: Model, seed: Array) -> Recipe:
     """The recipe with a concrete model's tables, which are built on first use and kept."""
-    field, device = stationary_part(model), jax.default_device.value
+    field, device = model.field, jax.default_device.value
     # In a trace or under a mesh, an array on a device would not be free to go where it is used.
     on_host = is_traced(seed) or not jax.sharding.get_abstract_mesh().empty
     if isinstance(tables := recipe.tables, JointTables):

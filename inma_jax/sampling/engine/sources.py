@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from inma_jax.model.fields import INAR, INMA
+from inma_jax.model.inar import INAR
+from inma_jax.model.inma import INMA
 from inma_jax.sampling.engine.plan import Method, Plan, as_float64, wide_capacity
 from inma_jax.sampling.engine.pools import is_wide
 from inma_jax.sampling.engine.rejection import HugeCounts

@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 from inma_jax._core import loops
+from inma_jax._core.compilation import own_kernel
 from inma_jax._core.contexts import vary_over, varying_axes
-from inma_jax._core.kernels import own_kernel
 from inma_jax.model.innovations.base import Innovations
 from inma_jax.sampling.engine.alias import build_rows, look_up
 from inma_jax.sampling.engine.joint.chain import COUNT_BITS

@@ -15,9 +15,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from inma_jax._core import loops
-from inma_jax._core.batches import block_cells, broadcast_batch, even_share
 from inma_jax._core.contexts import standard_promotion, vary_alike, vary_over, varying_axes
-from inma_jax.model.fields import INAR, INMA
+from inma_jax._core.loops import block_cells, broadcast_batch, even_share
+from inma_jax.model.inar import INAR
+from inma_jax.model.inma import INMA
 from inma_jax.sampling.engine.blocks import Shape, block_shape, in_blocks
 from inma_jax.sampling.engine.inar_field import BurnIn
 from inma_jax.sampling.engine.joint.chain import Chain, is_joint

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from inma_jax._core import loops
-from inma_jax._core.kernels import own_kernel
-from inma_jax.model.fields import INMA
+from inma_jax._core.compilation import own_kernel
+from inma_jax.model.inma import INMA
 from inma_jax.sampling.engine.alias import look_up
 from inma_jax.sampling.engine.binomial import STREAMS_A_DRAW, draw_binomials
 from inma_jax.sampling.engine.digits import Digit

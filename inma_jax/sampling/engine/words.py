@@ -12,10 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from inma_jax._core.compilation import jit
+from inma_jax._core.compilation import jit, own_kernel
 from inma_jax._core.contexts import any_sharding
-from inma_jax._core.kernels import own_kernel
-from inma_jax.sampling.engine.philox import is_key, is_philox, philox, portable
+from inma_jax._numerics.philox import is_key, is_philox, philox, portable
 
 WORDS_PER_COUNTER = 4
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from inma_jax.model.couplings import BUILT_IN_COUPLINGS
-from inma_jax.model.fields import INMA
+from inma_jax.model.inma import INMA
 from inma_jax.sampling.engine.pools import LEAST_WIDE
 
 COUNT_BITS = 8

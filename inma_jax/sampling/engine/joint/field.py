@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from inma_jax._core import loops
-from inma_jax._core.kernels import own_kernel
+from inma_jax._core.compilation import own_kernel
 from inma_jax.model.couplings import Coupling
 from inma_jax.sampling.engine.alias import column_mask, take_often
 from inma_jax.sampling.engine.joint.layout import PACKED_BITS, SLOTS, JointTables, Pass

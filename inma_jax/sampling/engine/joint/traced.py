@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from inma_jax._core import loops
-from inma_jax._core.kernels import own_kernel
+from inma_jax._core.compilation import own_kernel
 from inma_jax.model.couplings import Coupling
 from inma_jax.sampling.engine.alias import build_rows, fetch, first_above, take, take_often
 from inma_jax.sampling.engine.joint.chain import COUNT_BITS, COUNTS, FACTORIALS, Chain, least_kept
