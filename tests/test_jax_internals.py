@@ -28,7 +28,8 @@ INTERNAL = re.compile(
 NOT_YET_MOVED = {
     "checking/diagnostics.py",
     "fitting/estimation.py",
-    "sampling/engine/boxes.py",
+    "fitting/batches.py",
+    "sampling/gradients/statistic.py",
 }
 X = np.array([1.0, 2.0, 4.0], np.float32)
 

@@ -11,6 +11,7 @@ PACKAGE = Path(__file__).parents[1] / "inma_jax"
 LAYERS = [
     "_core",
     "_numerics",
+    "samplers",
     "model",
     "theory",
     "sampling",
@@ -65,7 +66,7 @@ def test_imports_point_up_the_layers(layer):
     allowed = set(LAYERS[: LAYERS.index(layer) + 1])
     for name, path in MODULES.items():
         if name.split(".")[1:2] == [layer]:
-            assert {other.split(".")[1] for other in own_imports(path)} <= allowed, name
+            assert {other.split(".")[1] for other in own_imports(path, at_run_time)} <= allowed, name
 
 
 def test_no_files_import_each_other_even_by_way_of_others():

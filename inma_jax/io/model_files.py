@@ -7,12 +7,11 @@ import re
 from pathlib import Path
 from typing import Any
 
-from inma_jax._core import entries
 from inma_jax._core.atomic import atomic_path
-from inma_jax._core.checks import is_traced
+from inma_jax._core.checks import as_choice, as_table, is_traced
 from inma_jax.fitting.status import Status
-from inma_jax.io.grid.decoding import decode
 from inma_jax.io.grid.options import Options
+from inma_jax.io.grid.text import decode
 from inma_jax.model.base import Model, check_model
 from inma_jax.model.fields import BUILT_IN_MODELS, describe
 
@@ -80,8 +79,8 @@ def _model_from_record(record: Any) -> Model:
         raise ValueError(
             f"it has format version {version}, and this inma-jax reads up to {VERSION}; upgrade it"
         )
-    kind = BUILT_IN_MODELS[entries.as_choice("model", record.pop("model", None), BUILT_IN_MODELS)]
-    entries.as_table(record, kind.saved_keys, kind.optional_keys(version))
+    kind = BUILT_IN_MODELS[as_choice("model", record.pop("model", None), BUILT_IN_MODELS)]
+    as_table(record, kind.saved_keys, kind.optional_keys(version))
     return kind.from_description(record)[0]
 
 

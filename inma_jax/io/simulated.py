@@ -14,12 +14,9 @@ from inma_jax._core.contexts import standard_promotion
 from inma_jax._core.loops import even_share
 from inma_jax._core.progress import progress_bar
 from inma_jax.model.base import Model
-from inma_jax.model.inar import INAR
-from inma_jax.sampling.engine.blocks import Shape
-from inma_jax.sampling.engine.pieces import draw_counts
-from inma_jax.sampling.engine.recipes import prepare, with_tables
-from inma_jax.sampling.engine.words import WORDS_PER_COUNTER, seed_from
-from inma_jax.sampling.simulation import as_replicates, require_room, shape_for
+from inma_jax.samplers.base import draw_counts
+from inma_jax.samplers.words import WORDS_PER_COUNTER, Shape, seed_from
+from inma_jax.sampling.simulation import as_replicates, require_room, sampler_for, shape_for
 
 _TILE_CELLS = 2**23
 _DTYPE = np.dtype("<i4")
@@ -41,15 +38,14 @@ def simulate_to_file(
     The file appears whole or not at all. Read it with ``np.load(path, mmap_mode="r")``. An INAR
     field cannot be tiled, so each one must fit in memory.
     """
-    model = model.simplified()
-    seed, recipe, shape = seed_from(key), prepare(model, burn_in), shape_for(model, shape)
+    seed, sampler, shape = seed_from(key), sampler_for(model, burn_in), shape_for(model, shape)
     whole = (1 if replicates is None else as_replicates(replicates), *shape)
-    if isinstance(model, INAR):
-        require_room(recipe, 1, shape, "An INAR field cannot be tiled, so choose a smaller shape")
+    if sampler.margin is None:
+        require_room(sampler, 1, shape, "An INAR field cannot be tiled, so choose a smaller shape")
         tile = (even_share(whole[0], _TILE_CELLS // math.prod(shape)), *shape)
     else:
         tile = _tile_shape(whole)
-    recipe = with_tables(recipe, model, seed)
+    sampler = sampler.with_tables(seed)
     size = math.prod(whole) * _DTYPE.itemsize
     with atomic_path(path) as scratch, scratch.open("wb") as file:
         if size > (free := shutil.disk_usage(scratch).free):
@@ -64,7 +60,7 @@ def simulate_to_file(
         with progress_bar(math.prod(whole), "cells", progress) as advance:
             for start in itertools.product(*map(range, (0, 0, 0), whole, tile)):
                 corner = np.array(start, np.int32)
-                counts = np.asarray(draw_counts(tile, recipe, model, seed, corner))
+                counts = np.asarray(draw_counts(tile, sampler, seed, corner))
                 counts = counts[tuple(slice(n - at) for n, at in zip(whole, start, strict=True))]
                 _write_tile(file, data_start, whole, start, counts)
                 advance(counts.size)

@@ -16,6 +16,9 @@ from inma_jax.model.covariance import Covariance
 from inma_jax.model.description import Description
 from inma_jax.model.innovations.base import Innovations
 from inma_jax.model.lags import is_zero, lag_grid, paired
+from inma_jax.samplers.base import Sampler
+from inma_jax.samplers.cellwise import CellwiseSampler
+from inma_jax.samplers.words import Tile
 
 if TYPE_CHECKING:
     from inma_jax.model.inma import INMA
@@ -166,6 +169,12 @@ class Model(Node):
         laws = self.class_laws(observed, 0)
         return jnp.sum(laws.sizes * laws.pmf[:, 0])
 
+    # Draws
+
+    def sampler(self, burn_in: Any = None) -> Sampler:
+        """What draws its fields. It raises if the model is concrete and cannot be drawn."""
+        raise NotImplementedError
+
     # Structure
 
     def as_inma(self, purpose: str) -> "INMA":
@@ -231,7 +240,8 @@ class Cellwise(Model):
 
     With ``E[X | Y] = constant + slope · Y``, two cells have covariance
     ``slope[a] slope[b] Cov(Y[a], Y[b])``. A subclass annotates `field` and its own parameters,
-    and gives `shape`, `cell_mean`, `slope`, `own_variance`, `cell_pmf` and `draw_given`.
+    and gives `cell_mean`, `slope`, `own_variance`, `cell_pmf` and `draw_given`, and `shape` if
+    its parameters are grids.
     """
 
     @property
@@ -244,12 +254,20 @@ class Cellwise(Model):
         return self.field.reach
 
     def slope(self) -> Array:
-        """For each cell."""
+        """One number, or one for each cell."""
         raise NotImplementedError
 
     def own_variance(self) -> Array:
         """The part of each cell's variance that no other cell shares: ``E Var(X | Y)``."""
         raise NotImplementedError
+
+    def draw_given(self, counts: Array, tile: Tile) -> Array:
+        """The tile's cells, where the field has these `counts`. See `cell_binomials`."""
+        raise NotImplementedError
+
+    def sampler(self, burn_in: Any = None) -> Sampler:
+        self.check()
+        return CellwiseSampler.unchecked(field=self.field.sampler(burn_in), model=self)
 
     def cell_variance(self) -> Array:
         return self.slope() ** 2 * self.field.cell_variance() + self.own_variance()
@@ -259,6 +277,9 @@ class Cellwise(Model):
 
     def autocovariance(self, lags: Any, *static: Any) -> Array:
         """NaN where the second cell lies outside the grid."""
+        if self.is_stationary:
+            apart = self.slope() ** 2 * self.field.autocovariance(lags, *static)
+            return jnp.where(is_zero(lags), self.cell_variance(), apart)
         own, partner, inside = _cell_pairs(self.slope(), lags)
         apart = own * partner * self.field.autocovariance(lags, *static)[None, None]
         variance = self.cell_variance().reshape(own.shape)
@@ -266,6 +287,8 @@ class Cellwise(Model):
 
     def autocorrelation(self, lags: Any, *static: Any) -> Array:
         variance = self.cell_variance()
+        if self.is_stationary:
+            return self.autocovariance(lags, *static) / variance
         deviation = jnp.sqrt(jnp.where(variance > 0, variance, 1))
         own, partner, _ = _cell_pairs(jnp.where(variance > 0, self.slope() / deviation, 0), lags)
         apart = own * partner * self.field.autocovariance(lags, *static)[None, None]
@@ -274,8 +297,9 @@ class Cellwise(Model):
         return jnp.where(is_zero(lags)[None, None], 1, apart)
 
     def covariance(self, shape: tuple[int, ...]) -> Covariance:
-        table = self.field.autocovariance_table(shape)
-        return Covariance(table, self.slope(), self.own_variance(), self.cell_mean())
+        parts = self.slope(), self.own_variance(), self.cell_mean()
+        grids = (jnp.broadcast_to(part, shape) for part in parts)
+        return Covariance(self.field.autocovariance_table(shape), *grids)
 
     def mean_ratios(self) -> Array:
         """Each cell's mean over the field's."""

@@ -15,7 +15,7 @@ from inma_jax._core.contexts import standard_promotion
 
 
 class Stages(NamedTuple):
-    """A coupling as a chain of binomial draws from a pool that starts as the innovation."""
+    """A coupling as a series of binomial draws from a pool that starts as the innovation."""
 
     rates: Array
     """``(stages,)``: stage k draws ``Binomial(pool, rates[k])``."""
@@ -59,7 +59,7 @@ class Coupling:
         return jnp.sum(weights * jnp.prod(jnp.where(patterns > 0, u[None], 1), axis=-1))
 
     def stages(self, beta: Array) -> Stages:
-        """The sampler's recipe: here, a multinomial over the patterns."""
+        """How the sampler draws it: here, a multinomial over the patterns."""
         patterns, weights = self._weighted_patterns(beta)
         targets = jnp.where(patterns > 0, jnp.arange(beta.size, dtype=jnp.int32)[None], -1)
         order = jnp.argsort(-weights)

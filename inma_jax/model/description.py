@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from inma_jax._core import entries
+from inma_jax._core.checks import as_choice, as_numbers, as_table, inside
 from inma_jax.model.innovations.base import Innovations
 from inma_jax.model.innovations.registry import BUILT_IN_LAWS
 
@@ -31,14 +31,14 @@ def read_innovations(given: Description, text_hint: str) -> tuple[Innovations, D
 
 def read_law(given: Description, key: str, text_hint: str) -> tuple[Innovations, Description]:
     """The law under `key`, and its full description."""
-    with entries.inside(key):
+    with inside(key):
         name = _law_name(given.get(key))
         parameters = read_numbers(given[key], BUILT_IN_LAWS[name].parameter_names(), text_hint)
         return BUILT_IN_LAWS[name](**parameters), {"law": name, **parameters}
 
 
 def read_numbers(given: Description, names: Iterable[str], text_hint: str) -> Description:
-    return {name: entries.as_numbers(name, given[name], text_hint) for name in names}
+    return {name: as_numbers(name, given[name], text_hint) for name in names}
 
 
 def name_of(part: Any, built_in: Mapping[str, type], what: str) -> str:
@@ -66,8 +66,8 @@ def shortest(value: Any) -> Any:
 def _law_name(given: Any) -> str:
     if not isinstance(given, dict) or "law" not in given:
         raise ValueError(f'expected a "law", such as "poisson", and its parameters, not {given!r}')
-    name = entries.as_choice("law", given["law"], BUILT_IN_LAWS)
-    entries.as_table(given, ["law", *BUILT_IN_LAWS[name].parameter_names()], [])
+    name = as_choice("law", given["law"], BUILT_IN_LAWS)
+    as_table(given, ["law", *BUILT_IN_LAWS[name].parameter_names()], [])
     return name
 
 

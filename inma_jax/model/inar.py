@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from inma_jax._core import entries, loops
-from inma_jax._core.checks import Requirement, as_floats, probability
+from inma_jax._core import loops
+from inma_jax._core.checks import Requirement, as_floats, as_table, probability
 from inma_jax.model.base import Stationary, Thinnings
 from inma_jax.model.description import (
     Description,
@@ -22,6 +22,8 @@ from inma_jax.model.description import (
     shortest,
 )
 from inma_jax.model.innovations.base import Innovations, check_innovations
+from inma_jax.samplers.autoregressive import AutoregressiveSampler, choose_burn_in
+from inma_jax.samplers.base import Sampler
 
 ALPHAS = ("alpha10", "alpha01", "alpha11")
 
@@ -114,6 +116,10 @@ class INAR(Stationary):
             raise ValueError(f"lags of an INAR field need k·l ≤ 1e8, but reach {(k, l)}")
         return k, l
 
+    def sampler(self, burn_in: Any = None) -> Sampler:
+        self.check()
+        return AutoregressiveSampler.of(self, burn_in=choose_burn_in(self, burn_in))
+
     def require_cell_law(self, purpose: str) -> None:
         raise ValueError(
             f"{purpose} needs an INMA model: only the moments of an INAR field are known. "
@@ -132,7 +138,7 @@ class INAR(Stationary):
         law, innovations = read_innovations(given, text_hint)
         if "keep" in given:
             raise ValueError("keep thins an INMA field, and this model is an INAR one")
-        alphas = read_numbers(entries.as_table(given, cls.saved_keys, []), ALPHAS, text_hint)
+        alphas = read_numbers(as_table(given, cls.saved_keys, []), ALPHAS, text_hint)
         return cls(**alphas, innovations=law), {**alphas, "innovations": innovations}
 
 

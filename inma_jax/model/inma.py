@@ -9,8 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from inma_jax._core import entries, loops
-from inma_jax._core.checks import Requirement, as_floats, as_pair, probability
+from inma_jax._core import loops
+from inma_jax._core.checks import (
+    Requirement,
+    as_choice,
+    as_floats,
+    as_numbers,
+    as_pair,
+    as_table,
+    inside,
+    probability,
+)
 from inma_jax._numerics.linear import matmul
 from inma_jax._numerics.power_series import NO_FLOOR, Wide, tail_bound
 from inma_jax.model.base import Stationary, Thinnings
@@ -34,6 +43,10 @@ from inma_jax.model.precision import (
 )
 from inma_jax.model.series import FLOAT_FLOOR, Factors, cell_series, pair_series
 from inma_jax.model.windows import BUILT_IN_WINDOWS
+from inma_jax.samplers.base import Sampler
+from inma_jax.samplers.joint import JointSampler
+from inma_jax.samplers.thinning import StagedSampler
+from inma_jax.samplers.wide_window import LEAST_WIDE, WideWindowSampler
 
 
 class Shares(NamedTuple):
@@ -279,6 +292,18 @@ class INMA(Stationary):
         variance = never_negative(2 * pairs + mean - mean**2)
         return jax.tree.map(lambda table: table[given], (mean, variance))
 
+    # Draws
+
+    def sampler(self, burn_in: Any = None) -> Sampler:
+        """The choice depends on nothing that can be traced."""
+        if burn_in is not None:
+            raise ValueError("burn_in is for INAR models: an INMA field is exact without one")
+        if self.beta.size >= LEAST_WIDE and type(self.thinning) is Independence:
+            return WideWindowSampler.of(self)
+        if self.beta.size < LEAST_WIDE and self.thinning in BUILT_IN_COUPLINGS.values():
+            return JointSampler.of(self)
+        return StagedSampler.of(self)
+
     # Structure
 
     def as_inma(self, purpose: str) -> "INMA":
@@ -302,19 +327,17 @@ class INMA(Stationary):
     def from_description(cls, given: Description, text_hint: str = "") -> tuple[Self, Description]:
         """A ``window`` may stand for ``beta`` and ``origin``."""
         law, innovations = read_innovations(given, text_hint)
-        entries.as_table(given, [], [*cls.saved_keys, "keep", "window"])
+        as_table(given, [], [*cls.saved_keys, "keep", "window"])
         if not given.keys() & {"beta", "window"}:
             raise ValueError("the key 'beta' is missing")
         if "window" in given:
-            with entries.inside("window"):
+            with inside("window"):
                 beta, origin, window = _read_window(given, text_hint)
             full: Description = {"window": window}
         else:
             full = read_numbers(given, ["beta"], text_hint)
             beta, origin = full["beta"], as_pair("origin", given.get("origin", (0, 0)))
-        name = entries.as_choice(
-            "thinning", given.get("thinning", "independence"), BUILT_IN_COUPLINGS
-        )
+        name = as_choice("thinning", given.get("thinning", "independence"), BUILT_IN_COUPLINGS)
         full |= {"innovations": innovations, "thinning": name, "origin": origin}
         return cls(beta, law, BUILT_IN_COUPLINGS[name], origin), full
 
@@ -362,10 +385,10 @@ def _read_window(given: Description, text_hint: str) -> tuple[Array, tuple[int, 
     """The coefficients, the origin and the full description of a window given by family."""
     if clash := given.keys() & {"beta", "origin"}:
         raise ValueError(f"it sets beta and the origin, so leave out {min(clash)}")
-    entry = entries.as_table(given["window"], ["kind", "reach", "height", "scale"], [])
-    kind = entries.as_choice("kind", entry["kind"], BUILT_IN_WINDOWS)
+    entry = as_table(given["window"], ["kind", "reach", "height", "scale"], [])
+    kind = as_choice("kind", entry["kind"], BUILT_IN_WINDOWS)
     _, height, scale = (
-        entries.as_numbers(name, entry[name], text_hint) for name in ("reach", "height", "scale")
+        as_numbers(name, entry[name], text_hint) for name in ("reach", "height", "scale")
     )
     family = BUILT_IN_WINDOWS[kind](entry["reach"])
     beta = family.beta(height=height, scale=scale)

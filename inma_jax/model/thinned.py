@@ -14,8 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from inma_jax._core import entries
-from inma_jax._core.checks import Requirement, as_floats, is_traced, probability
+from inma_jax._core.checks import Requirement, as_floats, as_table, is_traced, probability
 from inma_jax._core.loops import block_cells, even_share
 from inma_jax._core.node import Node, show
 from inma_jax._numerics.power_series import Wide, tail_bound
@@ -26,6 +25,9 @@ from inma_jax.model.innovations.base import Innovations
 from inma_jax.model.innovations.negative_binomial import NegativeBinomial
 from inma_jax.model.innovations.poisson import Poisson
 from inma_jax.model.series import with_added
+from inma_jax.samplers.base import Sampler
+from inma_jax.samplers.cellwise import added_counts, cell_binomials, is_drawable, plus
+from inma_jax.samplers.words import Tile
 
 _VERSION_WITH_ADDED_COUNTS = 3
 _THINNED_CLASSES, _ADDED_CLASSES = 64, 8
@@ -224,6 +226,18 @@ class Thinned(Cellwise):
         )
         return classes, self.with_mean_ratios(self.field, totals / jnp.maximum(cells, 1)), cells
 
+    # Draws
+
+    def sampler(self, burn_in: Any = None) -> Sampler:
+        sampler, added = super().sampler(burn_in), self.added
+        if not (added is None or is_traced(added) or is_drawable(jax.tree.map(np.asarray, added))):
+            raise ValueError("the added counts could overflow int32 (2,147,483,647)")
+        return sampler
+
+    def draw_given(self, counts: Array, tile: Tile) -> Array:
+        kept = cell_binomials(tile, counts, tile.part_of(self.keep))
+        return kept if self.added is None else plus(kept, added_counts(self.added, tile))
+
     # Structure
 
     def as_inma(self, purpose: str) -> INMA:
@@ -251,7 +265,7 @@ class Thinned(Cellwise):
 
     @classmethod
     def from_description(cls, given: Description, text_hint: str = "") -> tuple[Self, Description]:
-        entries.as_table(given, [], [*cls.saved_keys, "window", "added"])
+        as_table(given, [], [*cls.saved_keys, "window", "added"])
         of_field = {key: value for key, value in given.items() if key != "added"}
         field, full = INMA.from_description(of_field, text_hint)
         full |= read_numbers(given, ["keep"], text_hint)

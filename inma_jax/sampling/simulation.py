@@ -9,14 +9,15 @@ from jax import Array
 
 from inma_jax._core.checks import as_int, as_pair
 from inma_jax._core.contexts import standard_promotion
-from inma_jax.model.base import Model
-from inma_jax.model.inar import INAR
-from inma_jax.model.thinned import Thinned
-from inma_jax.sampling.engine.devices import on_devices, split_among_devices
-from inma_jax.sampling.engine.memory import STREAM_INSTEAD, require_memory
-from inma_jax.sampling.engine.pieces import draw_counts
-from inma_jax.sampling.engine.recipes import Recipe, prepare, with_tables
-from inma_jax.sampling.engine.words import seed_from
+from inma_jax.model.base import Model, as_model
+from inma_jax.samplers.base import Sampler, draw_counts
+from inma_jax.samplers.words import seed_from
+from inma_jax.sampling.devices import (
+    STREAM_INSTEAD,
+    on_devices,
+    require_memory,
+    split_among_devices,
+)
 
 _LONGEST_AXIS = 2**31 - 2**24
 
@@ -47,18 +48,29 @@ def simulate(
     >>> inma.simulate(jax.random.key(0), model, (20, 30), replicates=5).shape
     (5, 20, 30)
     """
-    model = model.simplified()
-    seed, recipe, shape = seed_from(key), prepare(model, burn_in), shape_for(model, shape)
+    seed, sampler, shape = seed_from(key), sampler_for(model, burn_in), shape_for(model, shape)
     total = 1 if replicates is None else as_replicates(replicates)
     whole = total, *shape
-    parts = split_among_devices(whole, not isinstance(model, INAR), seed, model)
-    require_room(recipe, total, shape, devices=math.prod(parts))
-    recipe = with_tables(recipe, model, seed)
-    box = whole[0] // parts[0], whole[1] // parts[1], whole[2]
+    parts = split_among_devices(whole, sampler.margin is not None, seed, model)
+    require_room(sampler, total, shape, devices=math.prod(parts))
+    tile = whole[0] // parts[0], whole[1] // parts[1], whole[2]
     start = np.zeros(3, np.int32)
-    fields = on_devices(draw_counts, (box,), parts, box[:2], recipe, model, seed, start)
+    fields = on_devices(
+        draw_counts, (tile,), parts, tile[:2], sampler.with_tables(seed), seed, start
+    )
     fields = fields.reshape(shape) if replicates is None else fields
     return jax.device_put(fields) if isinstance(fields, np.ndarray) else fields
+
+
+@standard_promotion
+def sampler_for(model: Model, burn_in: Any = None) -> Sampler:
+    """Check the model, and settle how it is drawn."""
+    if as_model(model).batch_shape:
+        model.check()
+        raise ValueError(
+            f"model is a batch of shape {model.batch_shape}; use jax.vmap to simulate each member"
+        )
+    return model.simplified().sampler(burn_in)
 
 
 def as_shape(shape: Any) -> tuple[int, int]:
@@ -69,13 +81,13 @@ def as_shape(shape: Any) -> tuple[int, int]:
 
 
 def shape_for(model: Model, shape: Any) -> tuple[int, int]:
-    """`shape`, which for a `Thinned` model must be its own or None."""
-    if not isinstance(model, Thinned):
+    """`shape`, which for a model with a grid must be its own or None."""
+    if model.shape is None:
         return as_shape(shape)
     if shape is not None and as_shape(shape) != model.shape:
         raise ValueError(
-            f"shape must be {model.shape}, the shape of the Thinned model's keep, but is "
-            f"{as_shape(shape)}"
+            f"shape must be {model.shape}, the shape of the {type(model).__name__} model's grid, "
+            f"but is {as_shape(shape)}"
         )
     return model.shape
 
@@ -91,15 +103,13 @@ def as_replicates(replicates: Any, first: int = 0) -> int:
 
 
 def require_room(
-    recipe: Recipe,
+    sampler: Sampler,
     replicates: int,
     shape: tuple[int, int],
     advice: str = STREAM_INSTEAD,
     devices: int = 1,
 ) -> None:
     """Refuse fields too large for memory, with a message that ends in `advice`."""
-    cells = replicates * math.prod(shape) // devices
-    if recipe.burn_in is not None:  # An INAR field is held by diagonals first.
-        cells += (sum(shape) + 2 * recipe.burn_in.room) * min(shape)
+    cells = replicates * math.prod(shape) // devices + sampler.working_cells(shape)
     request = f"holding {replicates:,} × {shape[0]:,} × {shape[1]:,} cells"
     require_memory(cells, request, advice, devices)

@@ -18,12 +18,14 @@ from inma_jax._core.loops import block_cells, even_share
 from inma_jax._core.progress import progress_bar
 from inma_jax._numerics.philox import is_key, native, portable
 from inma_jax.model.base import Model
-from inma_jax.sampling.engine.blocks import Shape
-from inma_jax.sampling.engine.devices import device_count, gather_processes, on_devices
-from inma_jax.sampling.engine.pieces import draw_counts
-from inma_jax.sampling.engine.recipes import Recipe, prepare, with_tables
-from inma_jax.sampling.engine.words import seed_from, statistic_keys
-from inma_jax.sampling.simulation import as_replicates, require_room, shape_for
+from inma_jax.samplers.base import Sampler, draw_counts
+from inma_jax.samplers.words import Shape, seed_from, statistic_keys
+from inma_jax.sampling.devices import (
+    device_count,
+    gather_processes,
+    on_devices,
+)
+from inma_jax.sampling.simulation import as_replicates, require_room, sampler_for, shape_for
 
 Statistic = Callable[[Array, Array], Any]
 
@@ -104,12 +106,11 @@ def stream(
 
     `workspace` is about how many numbers the statistic holds for one field.
     """
-    model = model.simplified()
-    seed, recipe, shape = seed_from(key), prepare(model, burn_in), shape_for(model, shape)
+    seed, sampler, shape = seed_from(key), sampler_for(model, burn_in), shape_for(model, shape)
     first = as_int("first", first)
     replicates = as_replicates(replicates, first)
-    require_room(recipe, 1, shape)
-    recipe = with_tables(recipe, model, seed)
+    require_room(sampler, 1, shape)
+    sampler = sampler.with_tables(seed)
 
     traced = is_traced((seed, model, extras))
     processes = 1 if traced else jax.process_count()
@@ -123,7 +124,7 @@ def stream(
 
     def chunk(start: Any) -> Any:
         static = (each, *shape), statistic, batch
-        arguments = recipe, model, extras, seed, start
+        arguments = sampler, extras, seed, start
         return on_devices(_chunk, static, (devices, 1), (each, 0), *arguments)
 
     if traced:
@@ -152,17 +153,16 @@ def _chunk_sizes(replicates: int, cells: int, workspace: int = 1) -> tuple[int, 
 
 
 def _chunk(
-    box: Shape,
+    shape: Shape,
     statistic: Callable[..., Any],
     batch: int,
-    recipe: Recipe,
-    model: Model,
+    sampler: Sampler,
     extras: tuple[Any, ...],
     seed: Array,
     start: Array,
 ) -> Any:
     # Compiled apart, so that a new statistic does not compile the sampler again.
-    fields = draw_counts(box, recipe, model, seed, start)
+    fields = draw_counts(shape, sampler, seed, start)
     return _apply(statistic, batch, extras, seed, start, fields)
 
 

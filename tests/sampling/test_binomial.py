@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from inma_jax.sampling.engine.binomial import Hat, invert
-from inma_jax.sampling.engine.logarithms import log_factorial, log_growth
+from inma_jax._numerics.logarithms import log_factorial, log_growth
+from inma_jax.samplers.rejection import Hat, invert
 
 QUANTILES = (np.arange(400_000) + 0.5) / 400_000
 

@@ -11,14 +11,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import inma_jax as inma
-from inma_jax.sampling.engine.joint.chain import COUNTS, Chain
-from inma_jax.sampling.engine.joint.layout import Pass, lay_out, most_entries
-from inma_jax.sampling.engine.joint.traced import build_into
-from inma_jax.sampling.engine.plan import as_float64
-from inma_jax.sampling.engine.recipes import prepare, with_tables
+from inma_jax.samplers.joint_tables import Pass, StageLaws, build_into, lay_out, most_entries
+from inma_jax.samplers.tables import COUNTS, as_float64
 
 BOUND = 1e-6
-SEED = np.zeros(2, np.uint32)
 WINDOWS = [
     [[1, 0.383, 0], [0.41, 0.783, 0]],
     [[1e-6, 0.02, 0.383], [0.5, 0.56, 0.9999]],
@@ -36,7 +32,7 @@ LAWS = [
 
 
 def tables_of(model):
-    return jax.device_get(with_tables(prepare(model), model, SEED).tables)
+    return jax.device_get(model.sampler().tables)
 
 
 def drawn_by(tables, number):
@@ -97,10 +93,10 @@ def test_the_papers_first_order_model_takes_few_words_a_cell(mean, words):
 @jax.jit
 def traced_tables(*models):
     with jax.enable_x64(True):
-        chains = jax.vmap(Chain.of)(as_float64(jax.tree.map(lambda *x: jnp.stack(x), *models)))
+        laws = jax.vmap(StageLaws.of)(as_float64(jax.tree.map(lambda *x: jnp.stack(x), *models)))
         empty = jnp.zeros((most_entries(6), 2), jnp.uint32)
-        layouts = jax.vmap(lay_out)(chains.top, chains.used, chains.widths, chains.positions)
-        return build_into(empty, chains, layouts, models[0].thinning, 2**13)
+        layouts = jax.vmap(lay_out)(laws.top, laws.used, laws.widths, laws.positions)
+        return build_into(empty, laws, layouts, models[0].thinning, 2**13)
 
 
 def entries_of(entries, layout):

@@ -6,11 +6,11 @@ from scipy import stats
 from statistics_of_draws import quantile_bins_score
 
 import inma_jax as inma
-from inma_jax.sampling.engine import lanes
-from inma_jax.sampling.engine.rejection import CellDraws
-from inma_jax.sampling.engine.words import Cells
+from inma_jax.samplers import rejection
+from inma_jax.samplers.rejection import CellDraws
+from inma_jax.samplers.words import Tile
 
-CELLS = Cells(jnp.array([1, 2], jnp.uint32), jnp.zeros(3, jnp.int32), (1, 1, 20_000))
+CELLS = Tile(jnp.array([1, 2], jnp.uint32), jnp.zeros(3, jnp.int32), (1, 1, 20_000))
 BINOMIALS = [(0, 0.3), (1, 0.5), (7, 0.02), (40, 0.97), (19, 0.5), (21, 0.5), (9, 0.0), (9, 1.0)]
 BINOMIALS += [(2_000_000, 0.383), (2_000_000_000, 1e-9)]
 
@@ -23,7 +23,7 @@ def test_neighbours_may_need_any_way_of_drawing(x64, monkeypatch):
             assert np.all(drawn == n * p)
         else:
             assert quantile_bins_score(drawn, stats.binom(n, p)) < 4.5
-    monkeypatch.setattr(lanes, "_LEAST_LANES", 3001)
+    monkeypatch.setattr(rejection, "_LEAST_LANES", 3001)
     again = jax.jit(lambda: CellDraws(CELLS, 0).binomial(trials, prob))()
     np.testing.assert_array_equal(again, counts)
     lean = jax.jit(lambda: CellDraws(CELLS, 0, lean=True).binomial(trials, prob))()

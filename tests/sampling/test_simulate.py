@@ -64,15 +64,17 @@ def test_tracing_changes_no_draw_and_marks_bad_models():
     assert np.all(traced[3:] == -1)
 
 
-def test_a_constant_model_works_under_jit_vmap_and_grad():
+def test_a_constant_model_works_under_jit_and_vmap():
     keys = jax.random.split(KEY, 3)
     mapped = jax.jit(jax.vmap(lambda key: inma.simulate(key, MODEL, (45, 70))))(keys)
     np.testing.assert_array_equal(mapped[2], inma.simulate(keys[2], MODEL, (45, 70)))
 
-    def weighted(mean):
-        return mean * inma.simulate(KEY, inma.INMA(BETA, inma.Poisson(mean)), (3, 4)).sum()
 
-    assert jax.eval_shape(jax.grad(weighted), 2.0).shape == ()
+def test_a_gradient_treats_the_draws_as_constants():
+    def total(mean):
+        return inma.simulate(KEY, inma.INMA(BETA, inma.Poisson(mean)), (3, 4)).sum()
+
+    assert jax.grad(lambda mean: mean**2 * total(mean))(2.0) == 4 * total(2.0) > 0
 
 
 @pytest.mark.parametrize("shape", [(9, 14), (14, 9)])

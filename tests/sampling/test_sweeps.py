@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import inma_jax as inma
-from inma_jax.sampling.engine import kept, pieces, recipes
+from inma_jax.samplers import joint, thinning
 
 COMPILING = "/jax/core/compile/backend_compile_duration"
 THREE_WAYS = r"branch_computations={(%[^,}]+, ){2}"
@@ -29,9 +29,9 @@ def test_neither_new_values_nor_a_new_number_of_replicates_compile():
 
 
 def test_tables_are_built_once_for_equal_models_and_anew_for_any_other(monkeypatch):
-    built, build = [], recipes.build_on_host
-    monkeypatch.setattr(recipes, "build_on_host", lambda *x: built.append(x) or build(*x))
-    kept.cache().clear()
+    built, build = [], joint.build_on_host
+    monkeypatch.setattr(joint, "build_on_host", lambda *x: built.append(x) or build(*x))
+    thinning.cache().clear()
     variants = [
         (BETA / 3, inma.Poisson(1.7)),
         (BETA[::-1] / 3, inma.Poisson(1.7)),
@@ -48,15 +48,17 @@ def test_tables_are_built_once_for_equal_models_and_anew_for_any_other(monkeypat
 def test_a_long_sweep_keeps_only_the_latest_tables():
     for mean in np.linspace(160, 161, 150):
         model = inma.INMA(BETA, inma.Poisson(mean))
-        recipe = recipes.with_tables(recipes.prepare(model), model, KEY)
-    held = sum(getattr(x, "nbytes", 0) for x in jax.tree.leaves(list(kept.cache().values())))
-    assert 150 * recipe.tables.entries.nbytes > kept.MOST_BYTES >= held > kept.MOST_BYTES / 2
+        sampler = model.sampler()
+    held = sum(getattr(x, "nbytes", 0) for x in jax.tree.leaves(list(thinning.cache().values())))
+    assert (
+        150 * sampler.tables.entries.nbytes > thinning.MOST_BYTES >= held > thinning.MOST_BYTES / 2
+    )
 
 
-def test_pieces_leave_no_seams(monkeypatch):
+def test_the_tiles_of_the_cores_leave_no_seams(monkeypatch):
     model = inma.INMA(BETA, inma.Poisson(1.7))
     whole = jax.jit(lambda key: inma.simulate(key, model, (101, 7), 3))(KEY)
-    monkeypatch.setattr(pieces, "_QUICK_PIECE", 40 * 7)
+    monkeypatch.setattr(joint, "_THREAD_TILE", 40 * 7)
     np.testing.assert_array_equal(inma.simulate(KEY, model, (101, 7), 3), whole)
 
 

@@ -9,11 +9,10 @@ import pytest
 from scipy import signal, stats
 
 import inma_jax as inma
-from inma_jax.sampling.engine.alias import build_rows, look_up
-from inma_jax.sampling.engine.digits import Digit
-from inma_jax.sampling.engine.plan import Method, as_float64, make_plan
-from inma_jax.sampling.engine.sources import TABLES
-from inma_jax.sampling.engine.words import philox
+from inma_jax.samplers.alias import build_rows, look_up
+from inma_jax.samplers.tables import Method, as_float64, source_for
+from inma_jax.samplers.wide_window import Digit
+from inma_jax.samplers.words import philox
 
 BOUND = 1e-6
 BETA = [[1e-6, 0.02, 0.383], [0.5, 0.56, 0.9999]]
@@ -34,17 +33,16 @@ def distance(first, law, reference):
 @functools.partial(jax.jit, static_argnums=1)
 def tables_of(model, method):
     """The model is traced here, as it is in the sampler."""
-    plan = make_plan(model)
+    bounds = model.sampler().count_bounds()
     with jax.enable_x64(True):
         exact = as_float64(model)
-        source = TABLES[method](exact.innovations, exact.beta.ravel(), jnp.int32(6), plan)
-    return {**vars(source), "plan": plan}
+        source = source_for(method, exact.innovations, exact.beta.ravel(), jnp.int32(6), bounds)
+    return source, bounds
 
 
 def restored(model):
-    method = Method(int(make_plan(model).method))
-    source = object.__new__(TABLES[method])
-    vars(source).update(tables_of(model, method))
+    method = model.sampler().method
+    source, source.bounds = tables_of(model, method)
     return method, source
 
 
@@ -88,7 +86,7 @@ def negative_binomial(mean, size):
 def test_every_draw_is_within_the_bound(law, reference):
     model = inma.INMA(BETA, law)
     method, source = restored(model)
-    beta, low, high = np.asarray(model.beta, float).ravel(), *map(int, source.plan[1:3])
+    beta, low, high = np.asarray(model.beta, float).ravel(), *map(int, source.bounds[1:3])
     if method == Method.TABLE:
         assert distance(0, row_law(source.table[:256]), reference) < BOUND
         rows = [n for n in range(low, high + 1) if n > high - 3 or (n - low) % 9 == 0]
@@ -110,26 +108,26 @@ def test_every_draw_is_within_the_bound(law, reference):
 
 @jax.jit
 def digit_tables(model):
-    plan = make_plan(model)
+    bounds = model.sampler().count_bounds()
     with jax.enable_x64(True):
-        rates = plan.pools.rates(as_float64(model).beta.ravel())
-        return plan, plan.digits.build(rates, 2**21)
+        rates = bounds.groups.rates(as_float64(model).beta.ravel())
+        return bounds, bounds.digits.build(rates, 2**21)
 
 
 @pytest.mark.parametrize("mean", [0.001, 1.75, 17, 62, 3000, 255_000])
-def test_every_pool_of_a_wide_window_is_within_the_bound(mean):
+def test_every_group_of_a_wide_window_is_within_the_bound(mean):
     beta = np.repeat(np.append(BETA, [1, 0]), [4, 4, 1, 2, 3, 5, 1, 29]).astype(np.float32)
-    plan, table = jax.device_get(digit_tables(inma.INMA(beta.reshape(7, 7), inma.Poisson(mean))))
-    members, most = plan.pools.members[: plan.pools.used], int(plan.most_thinned)
+    bounds, table = jax.device_get(digit_tables(inma.INMA(beta.reshape(7, 7), inma.Poisson(mean))))
+    members, most = bounds.groups.members[: bounds.groups.used], int(bounds.counts.most_thinned)
     assert sorted(members[members >= 0]) == list(range(20))
     assert len(members) == 8
     assert stats.poisson(4 * mean).sf(most) < 1e-8
-    digits = [Digit(*parts) for parts in plan.digits.tables[: plan.digits.used]]
-    for pool, positions in enumerate(members):
+    digits = [Digit(*parts) for parts in bounds.digits.tables[: bounds.digits.used]]
+    for group, positions in enumerate(members):
         (rate,) = set(beta[positions[positions >= 0]].tolist())
         for n in (0, 1, most // 3, max(most // 64 * 64 - 1, 0), most):
             first, drawn = 0, np.ones(1)
-            for digit in (digit for digit in digits if digit.pool == pool):
+            for digit in (digit for digit in digits if digit.group == group):
                 start = digit.start(row := digit.row(n))
                 first += int(digit.lowest(row))
                 drawn = signal.fftconvolve(drawn, row_law(table[start : start + 2**digit.bits]))

@@ -12,8 +12,7 @@ from statistics_of_draws import chi_square_score, mean_score, quantile_bins_scor
 
 import inma_jax as inma
 from inma_jax.io import simulated
-from inma_jax.sampling.engine import recipes
-from inma_jax.sampling.engine.plan import Method
+from inma_jax.samplers.tables import Method
 
 KEY = jax.random.key(11)
 KEEP = np.array([[1, 0.3, 0.0, 0.8, 0.5], [0.02, 0.97, 0.6, 1e-7, 0.45]], np.float32)
@@ -141,7 +140,7 @@ def test_tracing_changes_no_draw_and_marks_bad_models():
     keys = jax.random.split(KEY, len(means))
     traced = jax.jit(jax.vmap(fields))(keys, means, keeps)
     for i, method in enumerate([Method.TABLE, Method.REJECTION]):
-        assert recipes.prepare(thinned(WIDE, means[i])).method == method
+        assert thinned(WIDE, means[i]).sampler().field.method == method
         np.testing.assert_array_equal(traced[i], fields(keys[i], means[i], KEEP))
     assert np.all(traced[2:] == -1)
 

@@ -10,7 +10,7 @@ from jax.sharding import PartitionSpec
 from scipy import signal, stats
 
 import inma_jax as inma
-from inma_jax._numerics import directional
+from inma_jax._numerics import derivatives
 
 BETA = np.random.default_rng(0).random((4, 7)) / 20
 BETA[:, 0], BETA[1, 3] = 0, 0.3
@@ -88,7 +88,7 @@ def test_second_derivatives_under_vmap_and_shard_map():
 
 
 def test_derivatives_cost_a_few_evaluations_and_not_one_a_coefficient(monkeypatch):
-    monkeypatch.delattr(directional, "_by_columns")
+    monkeypatch.delattr(derivatives, "_by_columns")
     model = inma.INMA(np.full((17, 17), 0.05), inma.Poisson(1.0))
 
     def probability(model):
@@ -125,7 +125,7 @@ def by_jumps(model):
     ],
 )
 def test_the_gradient_of_a_joint_law_gives_that_of_the_covariance(covariance, law, monkeypatch):
-    monkeypatch.delattr(directional, "_by_columns")  # So one reverse pass must do.
+    monkeypatch.delattr(derivatives, "_by_columns")  # So one reverse pass must do.
     model = inma.INMA(BETA, law())
     slopes = jax.jit(jax.grad(covariance))(model)
     expected = jax.grad(inma.acvf)(model, (1, -2))

@@ -75,6 +75,10 @@ class Innovations(Node):
         return -jnp.ones_like(draws.uniform())
 
     @classmethod
+    def _has_draw(cls) -> bool:
+        return cls.draw is not Innovations.draw
+
+    @classmethod
     def matching(cls, mean: Array, excess: Array, **fixed: Array) -> Self:
         """The member with this mean and ``variance / mean = 1 + excess``.
 

@@ -1,1 +1,1 @@
-"""How fields are drawn: random words, tables, boxes of cells and devices."""
+# moved

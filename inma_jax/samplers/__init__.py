@@ -1,0 +1,1 @@
+"""The algorithms that draw fields. Each model's `sampler` method chooses among them."""

@@ -1,0 +1,162 @@
+"""What a sampler is, and how its tiles are cut into blocks and shared among a CPU's cores.
+
+A model's `sampler` method checks the model and settles on the host all that can be settled there.
+The sampler is a pytree, whose `draw` method is then compiled.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from inma_jax._core import jax_internals, loops
+from inma_jax._core.checks import is_traced
+from inma_jax._core.compilation import jit
+from inma_jax._core.contexts import any_sharding, standard_promotion
+from inma_jax._core.loops import even_share
+from inma_jax._core.node import Node
+from inma_jax._core.threads import on_every_core
+from inma_jax.samplers.words import WORDS_PER_COUNTER, Shape, Tile
+
+# XLA takes an array that is aligned like this as it is, and copies any other.
+_ALIGNMENT = 64
+
+
+class Sampler(Node):
+    """It draws the fields of one model. A subclass needs only `draw`."""
+
+    thread_cells: ClassVar[int] = 2**15
+    """About how many cells one core draws in a call."""
+
+    def draw(self, tile: Tile, wanted: Array | None = None) -> Array:
+        """The tile's counts, or -1 in every cell for a traced model that cannot be drawn.
+
+        A count may depend on the seed and on its place alone, so that tiles agree where they
+        overlap. With `wanted`, only that many of the replicates need be drawn, and the integers
+        may be narrower than int32.
+        """
+        raise NotImplementedError
+
+    @property
+    def margin(self) -> tuple[int, int] | None:
+        """The rows and columns that a tile draws beyond itself, or None if a field has no tiles."""
+        return 0, 0
+
+    def with_tables(self, seed: Array) -> Self:
+        """The same, with whatever takes long to build and can be kept between calls."""
+        return self
+
+    def working_cells(self, shape: tuple[int, int]) -> int:
+        """How many cells it holds beside the fields."""
+        return 0
+
+    def thread_tile(self, shape: Shape) -> Shape:
+        """The part of a tile that one core draws in a call."""
+        most, rows, columns = self._tile_of(shape, self.thread_cells)
+        # Even one such tile would be too much work for a few fields.
+        return min(most, 4 ** math.ceil(math.log(shape[0], 4))), rows, columns
+
+    def _tile_of(self, shape: Shape, cells: int) -> Shape:
+        _, rows, columns = shape
+        most = max(cells // (rows * columns), 1)
+        if self.margin is not None:
+            rows = even_share(rows, max(cells // columns, 16 * (self.margin[0] + 1)))
+        return most, rows, columns
+
+
+def draw_counts(shape: Shape, sampler: Sampler, seed: Array, start: Any) -> Any:
+    """The counts from `start` = (replicate, row, column) on, whose column is a multiple of 4.
+
+    On a CPU and outside any trace, each core draws tiles of its own and the host joins them in a
+    NumPy array: XLA would share each small kernel among the cores, and wait for all after it.
+    Those tiles have one shape for any number of replicates, so a new number compiles nothing.
+    """
+    is_placed = not isinstance(start, np.ndarray) or not jax.sharding.get_abstract_mesh().empty
+    if is_placed or is_traced((sampler, seed)) or not _is_loose_on_a_cpu(seed):
+        return _draw_anywhere(shape, sampler, seed, start)
+    counts, own = aligned(shape, np.int32), sampler.thread_tile(shape)
+    corners = list(itertools.product(range(0, shape[0], own[0]), range(0, shape[1], own[1])))
+    if len(corners) > 1:
+        sampler = jax.device_put(sampler)
+
+    def draw(corner: tuple[int, int]) -> None:
+        part = counts[corner[0] :, corner[1] :][: own[0], : own[1]]
+        at = start + np.array([*corner, 0], np.int32)
+        drawn = _draw_on_one_core(own, sampler, seed, at, np.int32(len(part)))
+        part[...] = np.asarray(drawn)[: len(part), : part.shape[1]]
+
+    on_every_core(draw, corners)
+    return counts
+
+
+@standard_promotion
+@any_sharding
+def _draw(
+    shape: Shape, sampler: Sampler, seed: Array, start: Array, wanted: Array | None = None
+) -> Array:
+    # The barrier stops XLA from working on a constant model in its slow interpreter.
+    sampler = lax.optimization_barrier(lax.stop_gradient(sampler))
+    return sampler.draw(Tile(seed, start, shape), wanted)
+
+
+_draw_anywhere = jit(_draw, static_argnums=0)
+_draw_on_one_core = jit(_draw, static_argnums=0, compiler_options=jax_internals.ON_ONE_CORE)
+
+
+def _is_loose_on_a_cpu(seed: Array) -> bool:
+    return not seed.committed and all(device.platform == "cpu" for device in seed.devices())
+
+
+def block_shape(shape: Shape, order: tuple[int, int], cells: int) -> Shape:
+    """A block of about that many cells, with the margin that a window of that order needs."""
+    replicates, rows, columns = shape
+    # Each block draws a margin of innovations again, so it must be much larger than the window.
+    height = min(rows, 16 * (order[0] + 1))
+    width = even_share(columns, max(cells // height, 16 * (order[1] + 1)))
+    if width < columns:
+        width += -width % WORDS_PER_COUNTER
+    padded = width + order[1] + WORDS_PER_COUNTER - 1
+    height = even_share(rows, max(cells // padded, height))
+    return even_share(replicates, cells // ((height + order[0]) * padded)), height, width
+
+
+def in_blocks(
+    draw: Callable[[Tile], Array],
+    tile: Tile,
+    block: Shape,
+    wanted: Array | None = None,
+    dtype: Any = jnp.int32,
+) -> Array:
+    """The tile's counts. If only the first `wanted` replicates are, the rest may be left at 0."""
+    counts = tuple(math.ceil(whole / part) for whole, part in zip(tile.shape, block, strict=True))
+    if counts == (1, 1, 1):
+        return draw(tile).astype(dtype)
+    # A last block that would overhang moves back and repeats some cells, except across the
+    # columns, where it must stay aligned.
+    canvas = (*tile.shape[:2], counts[2] * block[2])
+
+    def write(index: Array, out: Array) -> Array:
+        offset: list[Array] = []
+        for count, step, whole in reversed(list(zip(counts, block, canvas, strict=True))):
+            index, place = lax.div(index, jnp.int32(count)), lax.rem(index, jnp.int32(count))
+            offset.insert(0, lax.min(place * step, jnp.int32(whole - step)))
+        part = draw(Tile(tile.seed, tile.start + jnp.stack(offset), block)).astype(dtype)
+        return lax.dynamic_update_slice(out, part, offset, allow_negative_indices=False)
+
+    layers = counts[0] if wanted is None else lax.div(wanted + (block[0] - 1), jnp.int32(block[0]))
+    total = layers * (counts[1] * counts[2])
+    out = loops.fori_loop(0, total, lambda i, x: write(jnp.int32(i), x), jnp.zeros(canvas, dtype))
+    return out[..., : tile.shape[2]]
+
+
+def aligned(shape: tuple[int, ...], dtype: type) -> np.ndarray:
+    """An array with any contents, which `jax.device_put` need not copy to a CPU."""
+    size = np.dtype(dtype).itemsize * math.prod(shape)
+    raw = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -raw.__array_interface__["data"][0] % _ALIGNMENT
+    return raw[start : start + size].view(dtype).reshape(shape)

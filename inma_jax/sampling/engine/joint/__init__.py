@@ -1,1 +1,0 @@
-"""Small counts, with an innovation and its thinnings drawn several at a time."""
