@@ -181,7 +181,7 @@ def test_power_counts_the_same_fields():
     ids=["simulate", "monte_carlo", "power", "simulate_to_file"],
 )
 def test_another_shape_is_refused(run):
-    with pytest.raises(ValueError, match=r"shape must be \(2, 5\).*keep, but is \(5, 2\)"):
+    with pytest.raises(ValueError, match=r"shape must be \(2, 5\).*grid, but is \(5, 2\)"):
         run(KEY, thinned(WIDE, 1.0), (5, 2))
 
 
