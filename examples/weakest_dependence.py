@@ -11,7 +11,7 @@ from matplotlib import pyplot
 
 import inma_jax as inma
 
-SHAPE, TARGET, STEPS = (12, 16), 0.8, 160
+SHAPE, TARGET, STEPS = (12, 16), 0.8, 120
 optimizer = optax.adam(optax.cosine_decay_schedule(0.01, STEPS, alpha=0.05), b1=0.5)
 
 
@@ -24,7 +24,7 @@ def rejects(key, field):
 
 
 def lagrangian(free, multiplier, key):
-    power = inma.expectation(key, model_of(free), SHAPE, rejects, 1500).value
+    power = inma.expectation(key, model_of(free), SHAPE, rejects, 800).value
     shortfall = TARGET - power
     return jnp.sum(free**2) + multiplier * shortfall + shortfall**2 / 2, power
 
@@ -45,8 +45,8 @@ for key in jax.random.split(search_key, STEPS):
     free, multiplier, state, power = step(free, multiplier, state, key)
     powers.append(power)
 
-weakest = model_of(np.mean(path[-60:], axis=0))
-check = inma.power(check_key, weakest, SHAPE, "moran", 40_000)
+weakest = model_of(np.mean(path[-50:], axis=0))
+check = inma.power(check_key, weakest, SHAPE, "moran", 20_000)
 with np.printoptions(precision=3):
     print("weakest window:\n", weakest.beta)
     print("its correlations at (0, 1) and (1, 0):", inma.acf(weakest, [(0, 1), (1, 0)]))
