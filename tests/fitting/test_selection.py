@@ -5,8 +5,11 @@ from scipy import stats
 
 import inma_jax as inma
 from inma_jax.fitting.candidates import Candidate, _whittle_losses
+from inma_jax.model.lags import half_plane
 
 KEY = jax.random.key(6)
+DECISIVE = 10
+"""A gap in the BIC that chance all but never gives against the true model."""
 
 pytestmark = pytest.mark.filterwarnings("ignore:CONSTRAINED")
 
@@ -23,9 +26,16 @@ pytestmark = pytest.mark.filterwarnings("ignore:CONSTRAINED")
 @pytest.mark.slow
 def test_the_true_model_is_found(model):
     fields = np.asarray(inma.simulate(KEY, model, (45, 55), 10))
-    found = [inma.select(KEY, x).model for x in fields]
     truth = model.order, model.origin, type(model.innovations)
-    assert sum((m.order, m.origin, type(m.innovations)) == truth for m in found) >= 8
+    selections = [inma.select(KEY, x) for x in fields]
+    assert sum(selection.candidates[0][:3] == truth for selection in selections) >= 8
+    for selection in selections:
+        first, best = selection.candidates[0], selection.model
+        assert first.criterion == min(c.criterion for c in selection.candidates)
+        true = next(c for c in selection.candidates if c[:3] == truth)
+        assert true.criterion < first.criterion + DECISIVE
+        assert (best.order, best.origin, type(best.innovations)) == first[:3]
+        np.testing.assert_allclose(best.beta, first.model.beta, atol=2e-3)
 
 
 def test_iid_models_are_ranked_by_their_bic():
@@ -38,7 +48,26 @@ def test_iid_models_are_ranked_by_their_bic():
         x, x.mean()
     )
     gap = iid[inma.Poisson].criterion - iid[inma.NegativeBinomial].criterion
-    assert gap == pytest.approx(2 * gain.sum() - np.log(x.size), rel=0.02)
+    lags = half_plane(2, 2)
+    noise = np.prod(1 - abs(lags) / np.array([x.shape]), axis=1) / x.size
+    inflation = 1 + 2 * max(np.sum(np.asarray(inma.sample_acf(x, lags)) ** 2 - noise), 0)
+    assert gap == pytest.approx(2 * gain.sum() / inflation - np.log(x.size), abs=0.01)
+
+
+def test_orders_are_ranked_by_whittles_likelihood():
+    x = np.asarray(inma.simulate(KEY, inma.INMA([[1.0, 0.3, 0.1]], inma.Poisson(2.0)), (45, 55)))
+    periodogram = abs(np.fft.fft2(x - x.mean())).ravel()[1:] ** 2
+    ranked = [c for c in inma.select(KEY, x).candidates if c.innovations is inma.Poisson]
+    iid = next(c for c in ranked if c.order == (0, 0))
+    taper = np.outer(*(1 - abs(np.fft.fftfreq(n)) for n in x.shape))
+    assert len(ranked) == 13
+    for c in ranked:
+        beta = np.asarray(c.model.beta, float)
+        acvf = np.fft.ifft2(abs(np.fft.fft2(beta, x.shape)) ** 2 + np.sum(beta - beta**2)).real
+        f = np.fft.fft2(acvf * taper).real.ravel()[1:]
+        loss = np.log(np.mean(periodogram / f) / periodogram.mean()) + np.log(f).mean()
+        expected = x.size * loss + (beta.size - 1) * np.log(x.size)
+        assert c.criterion - iid.criterion == pytest.approx(expected, abs=0.01)
 
 
 SHAPE, WINDOW = (26, 30), inma.ExponentialWindow(3)
@@ -80,8 +109,14 @@ def test_trends_windows_and_laws_are_chosen_together(field, slope, expected):
     firsts = [selection.candidates[0] for selection in selections]
     assert sum((c.trend, c.window, c.origin, c.innovations) == expected for c in firsts) >= 7
     for selection, first in zip(selections, firsts, strict=True):
+        true = [c for c in selection.candidates if (c.trend, c.window, c.origin) == expected[:3]]
+        assert true[0].criterion < first.criterion + DECISIVE
+        best = selection.model.field
+        assert (best.order, best.origin, type(best.innovations)) == first[:3]
+        assert len(selection.best.effects) == (2, 4, 7)[first.trend]
         np.testing.assert_allclose(first.model.keep, selection.model.keep, rtol=1e-3)
-        assert "strip" in selection.best.effects
+    effects = [float(selection.best.effects["strip"]) for selection in selections]
+    assert abs(np.mean(effects) + 0.4) < 4 * stats.sem(effects)
 
 
 @pytest.mark.slow
