@@ -24,6 +24,7 @@ from inma_jax._core.loops import block_cells, even_share
 from inma_jax._core.threads import on_every_core
 from inma_jax.data.grids import Grid, as_pooled_grids
 from inma_jax.fitting.advice import Tried
+from inma_jax.fitting.defaults import suited_corner
 from inma_jax.fitting.estimators import named_estimator
 from inma_jax.fitting.estimators.gaussian import Deviance
 from inma_jax.fitting.estimators.whittle import Spectrum
@@ -33,7 +34,6 @@ from inma_jax.fitting.family.family import make_family
 from inma_jax.fitting.family.mean import Mean
 from inma_jax.fitting.problem import Problem, make_problem
 from inma_jax.fitting.results import Fit
-from inma_jax.fitting.shortlists import suited_corner
 from inma_jax.fitting.solver import Criterion, as_controls
 from inma_jax.fitting.status import Status, succeeded
 from inma_jax.model.couplings import Coupling, Independence
@@ -41,7 +41,7 @@ from inma_jax.model.inma import INMA
 from inma_jax.model.innovations.base import Innovations
 from inma_jax.model.innovations.poisson import Poisson
 from inma_jax.model.windows import SmoothWindow
-from inma_jax.sampling.engine.words import seed_from
+from inma_jax.samplers.words import seed_from
 from inma_jax.theory.evaluation import evaluate
 
 _MOST_DENSE_CELLS = 450

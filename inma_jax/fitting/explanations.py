@@ -28,13 +28,13 @@ from inma_jax.fitting.advice import (
     use_trend,
     use_window,
 )
+from inma_jax.fitting.defaults import suited_reach
 from inma_jax.fitting.effects import EffectErrors, observed_cells
 from inma_jax.fitting.estimators.likelihood.estimator import LARGEST_COUNT, USUAL_STAGES
 from inma_jax.fitting.family.mean import INTERCEPT
 from inma_jax.fitting.family.window import DecayingWindow, coefficient_name
 from inma_jax.fitting.parameters import DECISIVE_LOG_RATIO, LogRatio
 from inma_jax.fitting.sample import has_usable_residual
-from inma_jax.fitting.shortlists import suited_reach
 from inma_jax.fitting.status import FitWarning, Status, succeeded
 from inma_jax.model.couplings import Independence, Spread
 from inma_jax.model.innovations.binomial import Binomial

@@ -1,17 +1,4 @@
-"""Yule–Walker's least squares for a Poisson field of order (1, 1), with no general solver.
-
-The origin is a corner, with coefficient 1. Let a and b lie beside it and c opposite, and let
-``S = 1 + a + b + c``. By Example 4.3, the correlations towards them are
-
-    u = (a + b c) / S,    v = (b + a c) / S,    r = c / S.
-
-For a given c they are linear in ``s = (a + b) / S`` and ``d = (a - b) / S``:
-
-    u + v = (1 + c) s,    u - v = (1 - c) d,    r = c (1 - s) / (1 + c).
-
-So the best a and b in [0, 1] have a formula, and a scan and bisection find c. All of it is
-arithmetic on single numbers in a fixed number of steps, which suits a batch on any device.
-"""
+"""Yule–Walker: least squares on the autocorrelations."""
 
 import dataclasses
 from typing import Self
