@@ -190,6 +190,3 @@ def _upper_whisker(logs: Array, observed: Array) -> Array:
     outlying = frozen > upper + _FENCE_SPREADS * (upper - lower) + _FENCE_MARGIN
     highest = jnp.max(jnp.where(observed.ravel() & ~outlying, logs.ravel(), -jnp.inf))
     return jnp.where(jnp.isfinite(highest), highest, 0)
-
-
-thinned_to = Thinned.with_mean_ratios  # moved: use Thinned.with_mean_ratios()
