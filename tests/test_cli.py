@@ -1,5 +1,4 @@
 import json
-import os
 import subprocess
 import sys
 
@@ -8,6 +7,8 @@ import numpy as np
 import pytest
 
 import inma_jax as inma
+from inma_jax.checking.diagnostics import check_fit
+from inma_jax.checking.refits import side_by_side
 from inma_jax.cli import main, parser
 from inma_jax.dependence.significance import TESTS
 from inma_jax.io.grid.options import Options
@@ -49,9 +50,11 @@ def test_a_file_gives_the_numbers_of_the_library(run, tmp_path):
     (tmp_path / "cells.csv").write_text("\n".join(["t;down;along;n", *lines]))
     result = run("fit cells.csv --row down --col along --value n --where t=1 --json")
     fit = inma.fit(YEAST, origin=(1, 0))
-    boot = inma.bootstrap(jax.random.key(0), fit, 999)
     np.testing.assert_allclose(result["model"]["beta"], fit.model.beta, atol=1e-6)
-    np.testing.assert_allclose(result["upper"]["beta"], boot.upper.beta, atol=1e-4)
+    with side_by_side() as start:  # test_command_waiting.py holds this to diagnose and bootstrap.
+        diagnosis, boot = check_fit(start, jax.random.key(0), fit, np.asarray(YEAST), 999)
+    assert result["upper"]["beta"] == boot.upper.beta.tolist()
+    assert result["checks"]["p_values"] == diagnosis.p_values._asdict()
     assert result["acf"]["sample"] == pytest.approx([0.019, 0.039, 0.034, -0.041], abs=1e-3)
 
 
@@ -62,6 +65,7 @@ def test_options_reach_the_fit(run):
     assert result["model"]["innovations"]["size"] == 9
     result = run("fit yeast --select --max-order 0,1 --innovations poisson --replicates 0 --json")
     assert [entry["order"] for entry in result["candidates"]] == [[0, 0], [0, 1]]
+    assert {(entry["trend"], entry["window"]) for entry in result["candidates"]} == {(0, None)}
 
 
 def test_acf_approximate_and_test(run):
@@ -113,14 +117,21 @@ def test_an_error_is_one_message_and_writes_nothing(line, status, message, run, 
     assert [path.name for path in tmp_path.iterdir()] == ["flat.csv"]
 
 
-@pytest.mark.parametrize("command", COMMANDS)
-def test_help_has_an_example_and_loads_no_jax(command):
-    line = [sys.executable, "-X", "importtime", "-m", "inma_jax", command, "--help"]
-    done = subprocess.run(line, capture_output=True, text=True, check=True, env=os.environ)
-    assert f"examples:\n  inma {command} " in done.stdout
-    assert "--json" in done.stdout
-    assert "argparse" in done.stderr
-    assert " jax\n" not in done.stderr
+HELP = """
+import contextlib, sys
+from inma_jax.cli import main
+for command in sys.argv[1:]:
+    with contextlib.suppress(SystemExit):
+        main([command, "--help"])
+assert "jax" not in sys.modules
+"""
+
+
+def test_each_help_has_an_example_and_loads_no_jax():
+    text = subprocess.check_output([sys.executable, "-c", HELP, *COMMANDS], text=True)
+    for command, page in zip(COMMANDS, text.split("usage: ")[1:], strict=True):
+        assert f"examples:\n  inma {command} " in page
+        assert "--json" in page
 
 
 def test_the_help_names_what_the_library_has():

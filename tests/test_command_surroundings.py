@@ -20,14 +20,26 @@ def cache(tmp_path, monkeypatch):
     return tmp_path / "inma-jax"
 
 
-def command(line, **variables):
-    words = [sys.executable, "-m", "inma_jax", *line.split()]
+def python(*words, **variables):
+    words = [sys.executable, *words]
     return subprocess.run(words, capture_output=True, text=True, env=os.environ | variables)
 
 
+def command(line, **variables):
+    return python("-m", "inma_jax", *line.split(), **variables)
+
+
 @pytest.mark.slow
-def test_a_cut_off_entry_heals_and_an_overfull_cache_is_trimmed(cache):
-    first = command("acf yeast")
+def test_a_plugin_without_a_gpu_a_cut_off_entry_and_an_overfull_cache_do_no_harm(cache, tmp_path):
+    (tmp_path / "jax_plugins").mkdir()
+    plugin = "def initialize():\n    raise RuntimeError('no GPU')\n"
+    (tmp_path / "jax_plugins" / "absent_gpu.py").write_text(plugin)
+    paths = os.pathsep.join([str(tmp_path), *filter(None, [os.environ.get("PYTHONPATH")])])
+    first = command("acf yeast", JAX_PLATFORMS="cpu", PYTHONPATH=paths)
+    assert first.returncode == 0
+    assert "absent_gpu" in first.stderr
+    assert "Traceback" not in first.stderr
+
     sizes = {entry: entry.stat().st_size for entry in cache.iterdir()}
     assert sizes
     for entry, size in sizes.items():
@@ -93,28 +105,22 @@ def test_no_folder_is_made_when_the_cache_is_off(cache):
     assert not cache.exists()
 
 
-@pytest.mark.parametrize(
-    ("line", "platform"),
-    [
-        ("acf yeast", "cuda"),
-        pytest.param("fit yeast", "cuda", marks=pytest.mark.slow),
-        pytest.param("test yeast", "cuad", marks=pytest.mark.slow),
-    ],
-)
-def test_a_missing_device_is_one_message(cache, line, platform):
-    done = command(line, JAX_PLATFORMS=platform, CUDA_VISIBLE_DEVICES="")
-    assert done.returncode == 1
-    assert done.stderr.splitlines()[-1].startswith(f"inma: error: JAX_PLATFORMS is '{platform}'")
-    assert "Traceback" not in done.stderr
-    assert "JAX_PLATFORMS=cpu" in done.stderr
+WITHOUT_DEVICES = """
+import os
+from inma_jax.cli import main
+assert main(["acf", "yeast"]) == main(["fit", "yeast"]) == 1
+import jax
+os.environ["JAX_PLATFORMS"] = "cuad"
+jax.config.update("jax_platforms", "cuad")
+assert main(["test", "yeast"]) == 1
+"""
 
 
-@pytest.mark.slow
-def test_a_plugin_that_finds_no_gpu_prints_no_traceback_and_the_cpu_serves(cache, tmp_path):
-    (tmp_path / "jax_plugins").mkdir()
-    plugin = "def initialize():\n    raise RuntimeError('no GPU')\n"
-    (tmp_path / "jax_plugins" / "absent_gpu.py").write_text(plugin)
-    done = command("acf yeast", JAX_PLATFORMS="cpu", PYTHONPATH=str(tmp_path))
-    assert done.returncode == 0
-    assert "absent_gpu" in done.stderr
+def test_a_missing_device_is_one_message(cache):
+    done = python("-c", WITHOUT_DEVICES, JAX_PLATFORMS="cuda", CUDA_VISIBLE_DEVICES="")
+    assert done.returncode == 0, done.stderr
     assert "Traceback" not in done.stderr
+    said = [line for line in done.stderr.splitlines() if line.startswith("inma:")]
+    for line, platform in zip(said, ["cuda", "cuda", "cuad"], strict=True):
+        assert line.startswith(f"inma: error: JAX_PLATFORMS is '{platform}'")
+        assert "JAX_PLATFORMS=cpu" in line

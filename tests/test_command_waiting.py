@@ -15,7 +15,8 @@ import pytest
 import inma_jax as inma
 from inma_jax._core import jax_internals, progress
 from inma_jax.checking import refits
-from inma_jax.checking.diagnostics import check_fit
+from inma_jax.checking.diagnostics import _diagnosis_and_refits, check_fit
+from inma_jax.checking.intervals import summarise_refits
 from inma_jax.cli import compile_effort, main
 from inma_jax.cli.parser import parse
 
@@ -153,10 +154,11 @@ def test_refits_one_by_one_give_the_checks_and_intervals_of_the_library(monkeypa
     monkeypatch.setenv("XLA_FLAGS", " ".join(jax_internals.quick_flags()))
     with refits.side_by_side() as start:
         diagnosis, boot = check_fit(start, KEY, fit, x, 201)
-    expected = inma.diagnose(KEY, fit, x, 201)
+    # One program gives both, where diagnose and bootstrap would each compile their own.
+    expected, fits = _diagnosis_and_refits(KEY, fit, x, 201)
     np.testing.assert_allclose(diagnosis.p_values, expected.p_values, atol=0.011)
     np.testing.assert_allclose(diagnosis.acf_upper, expected.acf_upper, atol=1e-4)
-    leaves = map(jax.tree.leaves, (boot, inma.bootstrap(KEY, fit, 201)))
+    leaves = map(jax.tree.leaves, (boot, summarise_refits(fit, fits)))
     for ours, theirs in zip(*leaves, strict=True):
         assert ours.shape == theirs.shape
         if ours.dtype.kind == "f":

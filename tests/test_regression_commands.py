@@ -149,12 +149,13 @@ def test_the_report_shows_the_effects_and_the_saved_model_simulates(run, plots):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("flag", ["--select", "--auto --thinning spread"])
-def test_only_auto_ranks_trends_and_spread_has_no_smooth_window(run, flag):
+def test_auto_ranks_trends_and_spread_has_no_smooth_window(run):
     np.save("x.npy", np.random.default_rng(0).negative_binomial(5, 0.5, SHAPE))
-    line = f"fit x.npy {flag} --innovations nb --max-order 0,0 --replicates 0 --json"
+    line = (
+        "fit x.npy --auto --thinning spread --innovations nb --max-order 0,0 --replicates 0 --json"
+    )
     ranked = {(c["trend"], c["window"]) for c in run(line)["candidates"]}
-    assert ranked == {(trend, None) for trend in range(3 if "auto" in flag else 1)}
+    assert ranked == {(trend, None) for trend in range(3)}
 
 
 @pytest.mark.slow

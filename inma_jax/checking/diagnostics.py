@@ -64,6 +64,7 @@ def diagnose(
 
     A model in place of `fit` is taken as known, so nothing is refitted, and the check of trend
     also checks the level of the counts. Its p-values are too high if it was fitted to `x`.
+    Several grids are pooled.
 
     Args:
         lag: the neighbour that the residuals condition on; by default (0, 1), or (1, 0) for

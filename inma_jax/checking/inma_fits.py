@@ -137,7 +137,7 @@ class FittedINMA(Fitted):
         field, moments, lags = self.model.field, self.fit._moments, self.lags()
         sample = Sample(moments, grid)
         if not self.model.is_stationary:
-            ratios, none = self.model.mean_ratios(), jnp.zeros(0)
+            ratios, none = self.fit.model.mean_ratios(), jnp.zeros(0)
             sample = Sample(
                 moments, grid, FittedMean(self.fit._effects, moments.mean, ratios, none, none)
             )

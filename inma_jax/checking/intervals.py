@@ -97,7 +97,7 @@ def bootstrap(
 def summarise_refits(fit: Fit, refits: Fit, level: float = 0.95) -> Bootstrap:
     hypothesis = hypothesis_of(fit)
     summaries, failed = _summaries(hypothesis, hypothesis.alternatives(fit), refits, level)
-    return Bootstrap(refits, *summaries, failed)
+    return Bootstrap(refits, **summaries._asdict(), failed=failed)
 
 
 @jit

@@ -152,6 +152,13 @@ def test_a_known_model_is_set_beside_its_own_fields(name):
     assert (found.failed, found.not_applicable) == (0, ())
 
 
+def test_a_traced_model_gets_the_same_p_values_and_traced_bad_data_none():
+    x = np.nan_to_num(draw(COINS))
+    check = jax.jit(lambda model, x: diagnosed(model, x).p_values)
+    np.testing.assert_allclose(check(COINS, x), diagnosed(COINS, x).p_values, atol=1e-6)
+    assert np.isnan(check(COINS, x - 0.5)).all()
+
+
 def test_a_wrong_level_is_named():
     found = diagnosed(FIELD, draw(inma.INMA(FIELD.beta, inma.Poisson(2.25))))
     assert found.verdict.startswith("The model does not fit")

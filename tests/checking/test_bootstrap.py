@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 import inma_jax as inma
+from inma_jax._core.jax_internals import options_for_long_runs
 from inma_jax.checking.intervals import summarise_refits
 
 KEY = jax.random.key(2)
@@ -94,7 +95,12 @@ def test_intervals_cover_at_their_level():
         return (boot.lower.beta <= MODEL.beta) & (boot.upper.beta >= MODEL.beta)
 
     trials = 1000
-    hits = np.asarray(inma.monte_carlo(KEY, MODEL, (25, 36), covers, trials))
+    # 200,000 refits repay the optimiser, which the tests otherwise skip.
+    run = jax.jit(
+        lambda key: inma.monte_carlo(key, MODEL, (25, 36), covers, trials),
+        compiler_options=options_for_long_runs(),
+    )
+    hits = np.asarray(run(KEY))
     error = np.sqrt(0.95 * 0.05 / trials)
     # The span of two intervals covers a little more than either.
     gaps = hits.mean(axis=0).ravel()[1:] - 0.95
