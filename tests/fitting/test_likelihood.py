@@ -1,14 +1,14 @@
 """The likelihood against a forward recursion, and what it says of its own limits."""
 
+import itertools
 import json
 import pickle
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from exact_likelihood import Row, drawn, enumerated, log_likelihood_of_three
-from scipy import optimize, stats
+from scipy import stats
 
 import inma_jax as inma
 from inma_jax.cli import main
@@ -30,15 +30,26 @@ def fit_row(x, key=KEY, **options):
 
 
 def exact_peak(log_likelihood, start):
-    """The maximum, and the standard errors from second differences there."""
-    peak = optimize.minimize(lambda p: -log_likelihood(p), start, method="Nelder-Mead").x
-    steps = 2e-3 * np.eye(len(peak))
-    signs = [(1, 1), (1, -1), (-1, 1), (-1, -1)]
-    hessian = [
-        [sum(s * t * log_likelihood(peak + s * a + t * b) for s, t in signs) for a in steps]
-        for b in steps
-    ]
-    return peak, np.sqrt(np.diagonal(np.linalg.inv(-np.array(hessian) / 4e-3**2)))
+    """The maximum by Newton's method, and the standard errors there."""
+    peak = np.array(start, float)
+    for _ in range(8):
+        score, covariance = score_and_covariance(log_likelihood, peak)
+        step, errors = covariance @ score, np.sqrt(np.diagonal(covariance))
+        peak += step
+        if (np.abs(step) < 0.01 * errors).all():
+            return peak, errors
+    raise AssertionError(f"no maximum lies near {start}")
+
+
+def score_and_covariance(log_likelihood, point, h=2e-3):
+    """By central differences."""
+    steps, here = h * np.eye(len(point)), log_likelihood(point)
+    up, down = (np.array([log_likelihood(point + s * step) for step in steps]) for s in (1, -1))
+    hessian = np.diag(up + down - 2 * here)
+    for i, j in itertools.combinations(range(len(point)), 2):
+        both = sum(log_likelihood(point + s * (steps[i] + steps[j])) for s in (1, -1)) - 2 * here
+        hessian[i, j] = hessian[j, i] = (both - hessian[i, i] - hessian[j, j]) / 2
+    return (up - down) / (2 * h), np.linalg.inv(-hessian / h**2)
 
 
 def assert_agrees(fit, pick, log_likelihood):
@@ -87,17 +98,31 @@ def test_a_batch_repeats_single_fits_and_shows_the_monte_carlo_error():
 
 
 @slow
-def test_a_bound_a_step_limit_and_a_wrong_law_are_not_converged():
+def test_a_bound_and_a_wrong_law_are_not_converged():
     alternating = poisson_row(0) * 0 + np.random.default_rng(0).poisson([1.2, 2.4] * (CELLS // 2))
     assert of_poisson([1, 0], 1.8, alternating) > of_poisson([1, 0.02], 1.8 / 1.02, alternating)
     with pytest.warns(inma.FitWarning, match="CONSTRAINED.*bound 0: beta01"):
         fit = fit_row(alternating)
     assert fit.model.beta[0, 1] == fit.intervals()[0].beta[0, 1] == 0
-    assert 0.02 < fit.intervals()[1].beta[0, 1] < 0.3
+    # The chains measure the information where they run, which is 0.02 inside the bound.
+    inside = np.array([0.02, np.nanmean(alternating) / 1.02])
+    _, covariance = score_and_covariance(lambda p: of_poisson([1, p[0]], p[1], alternating), inside)
+    assert fit.intervals()[1].beta[0, 1] == pytest.approx(1.96 * covariance[0, 0] ** 0.5, rel=0.3)
     with pytest.warns(inma.FitWarning, match="CONSTRAINED.*Use NegativeBinomial"):
         fit_row(poisson_row(0) * 3)
-    with pytest.warns(inma.FitWarning, match="STEP_LIMIT: The Markov chains had not settled"):
-        fit = fit_row(poisson_row(0), max_steps=1)
+
+
+@slow
+def test_a_step_limit_is_reported_and_the_estimate_has_no_gradient_that_looks_real():
+    def beta_and_fit(x):
+        fit = fit_row(x, max_steps=1)
+        return fit.model.beta[0, 1], fit
+
+    # Under `jit` the tests' flags hold, so this one short run skips the optimiser.
+    gradient, fit = jax.jit(jax.grad(beta_and_fit, has_aux=True))(x := poisson_row(0))
+    assert np.isnan(np.asarray(gradient)[np.isfinite(x)]).all()
+    assert (fit.status, fit.steps) == (inma.Status.STEP_LIMIT, 1)
+    assert "The Markov chains had not settled" in fit.message
     assert unsettled(fit).advice[0].options == {"max_steps": 120}
     out_of_sweeps = fit._replace(steps=0)
     assert unsettled(out_of_sweeps).advice[0].options == {"method": "whittle"}
@@ -173,6 +198,7 @@ def test_the_likelier_of_two_half_turns_is_chosen():
     fit = inma.fit(x, origin="auto", method="likelihood", key=KEY)
     assert fit.model.origin == (1, 1)
     assert (np.abs(fit.model.beta - beta) <= 4 * fit.standard_error.beta).all()
+    assert (fit.standard_error.beta < 0.1).all()  # So the half turn lies outside those limits.
     assert fit.over_half_turn.is_won
     assert fit.alternatives == ()
     assert "is less likely" in fit.message
@@ -188,30 +214,22 @@ def test_the_command_prints_errors_and_checks_the_model(tmp_path, capsys):
     assert main([*words, "--replicates", "199"]) == 0
     text, fit = capsys.readouterr().out, fit_row(x)
     assert "MC error" in text
-    assert "The model fits" in text or "in doubt" in text
+    printed = next(line for line in text.splitlines() if "beta01," in line).split()
+    lower, upper = fit.intervals()
+    parts = fit.model, fit.standard_error, lower, upper, fit.monte_carlo_error
+    expected = [float(part.beta[0, 1]) for part in parts]
+    np.testing.assert_allclose(np.array(printed[-5:], float), expected, atol=6e-4)
+    diagnosis = inma.diagnose(KEY, fit, x, 199)
+    assert diagnosis.verdict in " ".join(text.split())
     assert main([*words, "--replicates", "0", "--json"]) == 0
     record = json.loads(capsys.readouterr().out)
     for name in ("standard_error", "monte_carlo_error"):
         np.testing.assert_allclose(record[name]["beta"], getattr(fit, name).beta, rtol=1e-4)
-    diagnosis = inma.diagnose(KEY, fit, x, 199)
     np.testing.assert_allclose(diagnosis.model_acf, inma.acf(fit.model, diagnosis.lags), atol=1e-6)
     laws = inma.pmf(fit.model, len(diagnosis.expected) - 1)
     np.testing.assert_allclose(diagnosis.expected, np.isfinite(x).sum() * laws, rtol=1e-4)
     with pytest.raises(ValueError, match="data of this fit"):
         inma.diagnose(KEY, fit, poisson_row(1), 199)
-
-
-def test_the_estimate_has_no_gradient_that_looks_real():
-    from inma_jax.fitting.estimators.base import Estimate
-    from inma_jax.fitting.estimators.likelihood.estimator import _without_gradient
-
-    def beta(x):
-        model = inma.INMA([[1.0, 0.5]], inma.Poisson(2.0))
-        return _without_gradient(Estimate(model, *[None] * 5), x).model.beta[0, 1]
-
-    value, slope = jax.value_and_grad(beta)(jnp.ones(3))
-    assert value == 0.5
-    assert np.isnan(slope).all()
 
 
 GRID = np.random.default_rng(0).poisson(3, (12, 9))

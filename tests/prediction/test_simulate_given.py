@@ -8,6 +8,7 @@ from exact_likelihood import Row, drawn, enumerated
 from scipy import stats
 
 import inma_jax as inma
+from inma_jax.model.base import Stationary
 
 KEY, REPLICATES, NAN = jax.random.key(3), 4000, np.nan
 HIDDEN = [0, 3, 4, 9]
@@ -116,7 +117,13 @@ def test_the_key_alone_sets_the_draws():
         inma.simulate_given(jax.random.key(n), model, x, REPLICATES).fields for n in (0, 0, 1)
     )
     assert (one == same).all()
-    assert (one != other).any()
+    # Under another key the missing cells agree as often as independent draws do.
+    one, other = (np.asarray(fields)[:, 0, HIDDEN] for fields in (one, other))
+    pmf = stats.poisson.pmf(np.arange(20), 2.0)
+    laws = Row([1, 0.6], pmf, x, top=40).conditional_laws()[1]
+    chance = np.array([np.sum(laws[t] ** 2) for t in HIDDEN])
+    error = np.sqrt(chance * (1 - chance) / REPLICATES)
+    assert (np.abs(np.mean(one == other, axis=0) - chance) < 5 * error).all()
 
 
 @pytest.mark.parametrize(
@@ -153,7 +160,9 @@ def test_bad_traced_input_gives_minus_one():
         model = inma.INMA(jnp.array([[1, beta]]), inma.Poisson(mean))
         return inma.simulate_given(KEY, model, x, 20)
 
-    assert (draw(0.6, 2.0, x).fields >= 0).all()
+    good, seen = np.asarray(draw(0.6, 2.0, x).fields), np.isfinite(x)
+    assert (good >= 0).all()
+    assert (good[:, seen] == np.asarray(x)[None, seen]).all()
     bad_data = [(0.6, 2.0, x.at[0, 1].set(count)) for count in (-1, 0.5, 5000, np.inf)]
     for arguments in [(1.5, 2.0, x), (NAN, 2.0, x), (0.6, 0.0, x), (0.6, 1e6, x), *bad_data]:
         draws = draw(*arguments)
@@ -165,11 +174,16 @@ def test_bad_traced_input_gives_minus_one():
 PLAIN = inma.INMA([[1, 0.5]], inma.Poisson(2.0))
 
 
+class Opaque(Stationary):
+    """A model that tells nothing of its thinnings."""
+
+
 @pytest.mark.parametrize(
     ("model", "x", "replicates", "words"),
     [
         (inma.INMA([[1, 0.5]], inma.Poisson(2.0), inma.Nested()), [[1, 2]], 5, "Independence"),
         (inma.INAR(0.1, 0.1, 0.1, inma.Poisson(2.0)), [[1, 2]], 5, "approximate"),
+        (Opaque.unchecked(), [[1, 2]], 5, "needs an INMA field"),
         (inma.INMA(np.full((8, 8), 0.1), inma.Poisson(2.0)), [[1, 2]], 5, "49 coef.*predict"),
         (inma.Thinned(PLAIN, [[1, 0.5, 0.2]]), [[1, 2]], 5, "model's shape"),
         (PLAIN, [[1, 2001]], 5, "up to 2,000.*predict"),

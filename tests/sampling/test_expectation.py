@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 from statistics_of_draws import mean_score
 
 import inma_jax as inma
+from inma_jax.model.base import Stationary
 
 KEY, SHAPE, REPLICATES = jax.random.key(5), (3, 4), 2000
 KEYS = jax.random.split(KEY, 32)
@@ -76,7 +77,7 @@ def test_slopes_inside_at_and_near_the_edges(beta):
 
 
 @pytest.mark.parametrize("mean", [0.0, 1e-9])
-def test_a_law_at_its_edge_has_a_slope_of_nan_that_spoils_no_other(mean):
+def test_a_law_at_its_edge_has_a_slope_of_nan_and_the_others_stand(mean):
     found = np.asarray(estimates(inma.INMA(BETA, inma.Poisson(mean))))
     assert np.isnan(found[..., -1]).all()
     assert (found[..., 1:-1] == 0).all()
@@ -102,10 +103,15 @@ def test_second_derivatives_are_refused():
             jax.eval_shape(second, 0.5)
 
 
+class Opaque(Stationary):
+    """A model that tells nothing of its thinnings."""
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
         ({"model": inma.INAR(0.1, 0.2, 0.3, inma.Poisson(1.0))}, "not an INAR one"),
+        ({"model": Opaque.unchecked()}, "not an Opaque one; use monte_carlo"),
         ({"model": jax.tree.map(lambda x: x[None], MODEL)}, "batch"),
         ({"model": inma.INMA(BETA, inma.Poisson(3e6))}, "below 1,048,576"),
         ({"model": inma.Thinned(MODEL, np.ones((2, 2)))}, r"shape must be \(2, 2\)"),
@@ -181,6 +187,12 @@ def test_slopes_for_each_coupling_and_law(name):
 
 
 @slow
+def test_a_traced_keep_out_of_range_gives_nan():
+    model = CASES["thinned"][0][0]
+    assert np.isnan(estimates(model._replace(keep=model.keep * 1.5))).all()
+
+
+@slow
 def test_forward_mode_follows_tied_coefficients_and_a_closure_in_double_precision(x64):
     def model_at(b):
         beta = jnp.array([[1, b, b], [b, 0.2, b / 2]])
@@ -219,7 +231,7 @@ def test_the_baseline_adds_no_bias_to_two_replicates_and_ignores_an_offset():
 
 
 @slow
-def test_a_run_of_many_blocks_has_the_right_error_and_its_memory_does_not_grow():
+def test_a_run_of_many_chunks_has_the_right_error_and_its_memory_does_not_grow():
     def total(key, x):
         return x.sum() + 1_000_000
 
@@ -227,13 +239,14 @@ def test_a_run_of_many_blocks_has_the_right_error_and_its_memory_does_not_grow()
         result = inma.expectation(KEY, model, (20, 30), lambda *a: scale * total(*a), replicates)
         return result.value, result
 
-    # Large counts, so that the table of scores has several chunks.
+    # Large counts, so that the table of scores is built in several steps.
     model, n = inma.INMA([[0.5]], inma.NegativeBinomial(300.0, 2.0)), 5001
     gradient = jax.jit(jax.grad(run, (0, 1), has_aux=True), static_argnums=2)
-    few, many = (gradient.lower(model, 1.0, r).compile() for r in (n, 10**9))
-    sizes = [program.memory_analysis().temp_size_in_bytes for program in (few, many)]
-    assert sizes[1] <= sizes[0] + 1024
-    (slopes, in_scale), result = jax.device_get(few(model, 1.0))
+    few, many = (gradient.lower(model, 1.0, r) for r in (n, 999_999_937))
+    # The programs differ in that one constant, and so have the same buffers.
+    same = many.as_text().replace("<999999937>", f"<{n}>") == few.as_text()
+    assert same
+    (slopes, in_scale), result = jax.device_get(few.compile()(model, 1.0))
     error = np.sqrt(600 * float(inma.variance(model)) / n)
     assert result.standard_error == pytest.approx(error, rel=0.05)
     assert abs(result.value - 1_090_000) < 4 * error
