@@ -39,8 +39,8 @@ from inma_jax.mcmc.state import (
 from inma_jax.model.base import Model, Thinnings
 from inma_jax.model.couplings import Independence
 from inma_jax.prediction.sources import model_and_known
-from inma_jax.sampling.engine.thinned_field import added_counts, plus
-from inma_jax.sampling.engine.words import Cells, seed_from
+from inma_jax.samplers.cellwise import added_counts, plus
+from inma_jax.samplers.words import Tile, seed_from
 
 _LARGEST_COUNT, _MOST_CELLS, _MOST_VALUES = 2000, 2**18, 2**28
 _LONGEST_MOVE, _LOG_TAIL = 512, -16.0
@@ -270,8 +270,8 @@ def _completed(seed: Array, parts: Thinnings, target: Target, grid: Grid, draws:
     )
     if parts.added is None:
         return fields
-    cells = Cells(seed, jnp.zeros(3, jnp.int32), (each * chains, rows, columns))
-    added = jnp.where(grid.mask[None], 0, added_counts(parts.added, cells))
+    tile = Tile(seed, jnp.zeros(3, jnp.int32), (each * chains, rows, columns))
+    added = jnp.where(grid.mask[None], 0, added_counts(parts.added, tile))
     return plus(fields, jnp.moveaxis(added.reshape(each, chains, rows, columns), 1, -1))
 
 

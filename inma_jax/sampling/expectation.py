@@ -29,8 +29,8 @@ from inma_jax._numerics.philox import portable
 from inma_jax.model.base import Model, Thinnings, check_model
 from inma_jax.model.couplings import Nested
 from inma_jax.model.inma import INMA
-from inma_jax.sampling.engine.memory import require_memory
-from inma_jax.sampling.engine.words import seed_from, statistic_keys
+from inma_jax.samplers.words import seed_from, statistic_keys
+from inma_jax.sampling.devices import require_memory
 from inma_jax.sampling.gradients import (
     INNOVATION_LIMIT,
     Chunk,

@@ -25,10 +25,10 @@ from inma_jax.model.base import Thinnings
 from inma_jax.model.couplings import Coupling, Independence, Spread
 from inma_jax.model.inma import INMA
 from inma_jax.model.innovations.base import Innovations
-from inma_jax.sampling.engine.plan import Plan, as_float64, make_plan
-from inma_jax.sampling.engine.tables import LargeCounts
-from inma_jax.sampling.engine.thinned_field import added_counts, is_drawable, kept_sampler
-from inma_jax.sampling.engine.words import WORDS_PER_COUNTER, Cells, cell_words, statistic_keys
+from inma_jax.samplers.cellwise import added_counts, cell_binomials, is_drawable
+from inma_jax.samplers.tables import CountBounds, LargeCounts, as_float64
+from inma_jax.samplers.thinning import StagedSampler, compiled_bounds
+from inma_jax.samplers.words import WORDS_PER_COUNTER, Tile, cell_words, statistic_keys
 
 INNOVATION_LIMIT = 2**20
 
@@ -71,22 +71,23 @@ class ChunkSampler:
 
     def __init__(self, seed: Array, parts: Thinnings, shape: tuple[int, int], size: int) -> None:
         field, self._keep, self._added = parts
-        plan = _plan(field.innovations)
-        self.is_valid = field.is_valid() & _fits(field, plan.high)
+        bounds = _innovation_bounds(field.innovations)
+        self.is_valid = field.is_valid() & _fits(field, bounds.high)
         if self._keep is not None:
             self.is_valid &= jnp.all((self._keep >= 0) & (self._keep <= 1))
         if self._added is not None:
             self.is_valid &= self._added.is_valid() & is_drawable(self._added)
-        plan = jax.tree.map(lambda bound: jnp.where(self.is_valid, bound, 0), plan)
+        bounds = jax.tree.map(lambda bound: jnp.where(self.is_valid, bound, 0), bounds)
         by_position = _is_independent(field.thinning)
         self._thinning = (_ByPosition if by_position else _ByPattern)(field, shape)
-        self._tables = _Tables(field.innovations, self._thinning.rates, plan)
+        self._tables = _Tables(field.innovations, self._thinning.rates, bounds)
         self._seed, self._sites = seed, (size, shape[0] + field.order[0], shape[1] + field.order[1])
 
     def law_scores(self, replicates: Array) -> "LawScores":
         """For a run of that many replicates. They are dear, so `draw` takes them where wanted."""
         draws = replicates * float(self._sites[1] * self._sites[2])
-        return LawScores.of(self._tables.law, self._tables.plan.low, self._tables.plan.high, draws)
+        tables = self._tables
+        return LawScores.of(tables.law, tables.bounds.low, tables.bounds.high, draws)
 
     def draw(self, first: Array, law: "LawScores | None") -> Chunk:
         """The chunk that begins at that replicate."""
@@ -112,17 +113,19 @@ class ChunkSampler:
 
 def can_draw(field: INMA) -> Any:
     """Whether the innovations fit in the tables, and their sums in int32."""
-    return _fits(field, _plan(field.innovations).high)
+    return _fits(field, _innovation_bounds(field.innovations).high)
 
 
 def _fits(field: INMA, high: Any) -> Any:
     return (high < INNOVATION_LIMIT) & (high * (field.beta.sum() + 1) < 2**31 - 2**20)
 
 
-def _plan(law: Innovations) -> Plan:
+def _innovation_bounds(law: Innovations) -> CountBounds:
     """Its `low` and `high` bound the innovations that are drawn."""
     alone = INMA.unchecked(beta=np.ones((1, 1)), innovations=law, thinning=Spread(), origin=(0, 0))
-    return make_plan(alone)
+    return compiled_bounds(
+        StagedSampler.unchecked(model=alone, bounds=None, method=None, tables=None)
+    )
 
 
 # The innovations and thinnings one by one
@@ -135,15 +138,15 @@ _REPLICATE_STREAM, _CELL_STREAM = np.uint32(2**32 - 2), np.uint32(2**32 - 3)
 class _Tables:
     """For the innovations, and for a binomial at the rate of each stage of the thinning."""
 
-    def __init__(self, law: Innovations, rates: Array, plan: Plan) -> None:
-        self.law, self.rates, self.plan = law, rates, plan
+    def __init__(self, law: Innovations, rates: Array, bounds: CountBounds) -> None:
+        self.law, self.rates, self.bounds = law, rates, bounds
         self.holds_all = rates.size <= _MOST_HELD_STAGES
         self.held = self.build(rates if self.holds_all else rates[:1])
 
     def build(self, rates: Array) -> LargeCounts:
         with jax.enable_x64(True):
             law, rates = as_float64((self.law, rates))  # type: ignore[type-var]
-            return LargeCounts(law, rates, jnp.int32(rates.size), self.plan)
+            return LargeCounts(law, rates, jnp.int32(rates.size), self.bounds)
 
 
 class _Latent:
@@ -163,10 +166,10 @@ class _Latent:
         return lax.cond(certain, lambda _, n: n * (rate >= 1), self._binomials, stage, trials)
 
     def kept(self, keep: Array, fields: Array) -> Array:
-        return kept_sampler(keep, fields, self._start)(self._cells(fields.shape))
+        return cell_binomials(self._tile(fields.shape), jnp.maximum(fields, 0), keep[None])
 
     def added(self, law: Innovations, shape: tuple[int, ...]) -> Array:
-        return added_counts(law, self._cells(shape))
+        return added_counts(law, self._tile(shape))
 
     def words(self, number: Any) -> tuple[Array, ...]:
         """Four more random words a replicate, for each number."""
@@ -177,22 +180,22 @@ class _Latent:
         return _shaped(cell_words(self._as_rows(shape), _CELL_STREAM), shape)
 
     def _binomials(self, stage: Array, trials: Array) -> Array:
-        tables, cells = self._tables, self._as_rows(trials.shape)
+        tables, tile = self._tables, self._as_rows(trials.shape)
         rows = trials.reshape(len(trials), -1)
-        flat = jnp.pad(rows, [(0, 0), (0, cells.shape[2] - rows.shape[1])]).ravel()
+        flat = jnp.pad(rows, [(0, 0), (0, tile.shape[2] - rows.shape[1])]).ravel()
         if tables.holds_all:
-            return _shaped(tables.held.thin(cells, stage, flat), trials.shape)
-        cells = cells._replace(start=self._start.at[1].set(stage))
+            return _shaped(tables.held.thin(tile, stage, flat), trials.shape)
+        tile = tile._replace(start=self._start.at[1].set(stage))
         own = tables.build(tables.rates[stage][None])
-        return _shaped(own.thin(cells, jnp.int32(0), flat), trials.shape)
+        return _shaped(own.thin(tile, jnp.int32(0), flat), trials.shape)
 
-    def _cells(self, shape: tuple[int, ...]) -> Cells:
-        return Cells(self._seed, self._start, (shape[0], shape[1], shape[2]))
+    def _tile(self, shape: tuple[int, ...]) -> Tile:
+        return Tile(self._seed, self._start, (shape[0], shape[1], shape[2]))
 
-    def _as_rows(self, shape: tuple[int, ...]) -> Cells:
+    def _as_rows(self, shape: tuple[int, ...]) -> Tile:
         """Each field as one padded row, so that a narrow one wastes no random words."""
         size = shape[1] * shape[2]
-        return self._cells((shape[0], 1, size + -size % WORDS_PER_COUNTER))
+        return self._tile((shape[0], 1, size + -size % WORDS_PER_COUNTER))
 
 
 def _shaped(rows: Array, shape: tuple[int, ...]) -> Array:

@@ -12,8 +12,8 @@ from scipy import stats
 
 import inma_jax as inma
 from inma_jax.cli import main
-from inma_jax.fitting.evidence import LogRatio
-from inma_jax.fitting.likelihood_remarks import half_turn_remarks, unsettled
+from inma_jax.fitting.explanations import half_turn_remarks, unsettled
+from inma_jax.fitting.parameters import LogRatio
 
 KEY, CELLS, COUNTS = jax.random.key(2), 400, np.arange(30)
 slow = pytest.mark.slow

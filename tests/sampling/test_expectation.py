@@ -148,7 +148,8 @@ def changed(beta, at, value):
 
 WHOLE = np.array([[0.5, 0.125, 0.0], [0.25, 0.0625, 0.0625]], np.float32)
 KEEP = np.array([[1, 0.5, 1, 1], [0.2, 1, 0.7, 0.6], [1, 0.3, 0.8, 0]], np.float32)
-WIDE = np.linspace(0.3, 0.7, 33).reshape(3, 11)
+# With over 32 positions, each that is neither 0 nor 1 builds its own tables, so few are.
+WIDE = np.pad(np.linspace(0.3, 0.7, 6).reshape(2, 3), [(1, 0), (8, 0)])
 ZIP, COMPOUND = inma.ZeroInflatedPoisson, inma.CompoundPoisson
 # Models in one row share a compilation. Each comes with the parameters that have no slope.
 CASES = {

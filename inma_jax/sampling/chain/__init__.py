@@ -1,1 +1,1 @@
-"""A Markov chain on the innovations, given the observed cells of an independence field."""
+# moved

@@ -15,7 +15,7 @@ from inma_jax._core.checks import is_traced
 from inma_jax._core.contexts import standard_promotion, vary_alike
 from inma_jax._numerics.linear import product
 from inma_jax.data.grids import Grid
-from inma_jax.fitting.estimators.base import Estimate, Estimator, Limits
+from inma_jax.fitting.estimators.base import Estimator, made_whole
 from inma_jax.fitting.estimators.likelihood.score import MonteCarloScore, ParameterSpace
 from inma_jax.fitting.estimators.likelihood.search import (
     Maximum,
@@ -23,18 +23,16 @@ from inma_jax.fitting.estimators.likelihood.search import (
     chain_count,
     maximise,
 )
-from inma_jax.fitting.estimators.minimising import made_whole
 from inma_jax.fitting.estimators.pairwise import unless_misread
 from inma_jax.fitting.estimators.whittle import Whittle
-from inma_jax.fitting.evidence import Errors, Evidence
 from inma_jax.fitting.family.family import Family
-from inma_jax.fitting.family.free_window import FreeWindow
-from inma_jax.fitting.optimise.controls import Controls
-from inma_jax.fitting.optimise.solver import solve_each
-from inma_jax.fitting.parameters import parameters_of
+from inma_jax.fitting.family.window import FreeWindow
+from inma_jax.fitting.parameters import Errors, Evidence, parameters_of
 from inma_jax.fitting.sample import Moments, Sample
+from inma_jax.fitting.solver import Controls, Solution, solve_each
+from inma_jax.fitting.status import Limits
 from inma_jax.model.couplings import Coupling, Independence
-from inma_jax.sampling.engine.words import seed_from
+from inma_jax.samplers.words import seed_from
 
 LARGEST_COUNT, USUAL_STEPS = 500, 30
 
@@ -96,7 +94,7 @@ class Likelihood(Estimator):
 
     def estimate(
         self, family: Family, sample: Sample, controls: Controls, key: Array | None
-    ) -> Estimate:
+    ) -> Solution:
         if key is None:
             raise ValueError("the likelihood draws at random, so give a key: key=jax.random.key(0)")
         if controls.optimizer is not None or controls.tolerance is not None:
@@ -105,7 +103,7 @@ class Likelihood(Estimator):
             )
 
         @standard_promotion
-        def one(family: Family, sample: Sample, seed: Array) -> Estimate:
+        def one(family: Family, sample: Sample, seed: Array) -> Solution:
             return _estimate(family, sample, seed, controls.max_steps or USUAL_STEPS)
 
         # Under `vmap`, a CPU does best with one grid at a time: each runs only as long as it needs.
@@ -120,7 +118,7 @@ class Likelihood(Estimator):
         return 16 * (math.prod(family.window.shape) + 4) * cells
 
 
-def _estimate(family: Family, sample: Sample, seed: Array, steps: int) -> Estimate:
+def _estimate(family: Family, sample: Sample, seed: Array, steps: int) -> Solution:
     family, sample, seed = vary_alike((family, sample, seed))
     moments, grid, pilot = sample.moments, sample.grid, _pilot(family, sample)
     assert grid is not None
@@ -140,7 +138,7 @@ def _estimate(family: Family, sample: Sample, seed: Array, steps: int) -> Estima
     point, bounds = found.iterate.estimate, space.bounds(0.0)
     pressed = (point[space.free] <= bounds.lower) | (point[space.free] >= bounds.upper)
     in_window = space.free < space.positions
-    estimate = Estimate(
+    estimate = Solution(
         space.field(point),
         space.params(point),
         found.possible & jnp.isfinite(point).all(),
@@ -159,7 +157,7 @@ def _estimate(family: Family, sample: Sample, seed: Array, steps: int) -> Estima
 class _Pilot(NamedTuple):
     """Whittle's estimate, and the windows that suit the spectrum about as well."""
 
-    best: Estimate
+    best: Solution
     candidates: Array
     """Stacked, from the best."""
     usable: Array
@@ -186,7 +184,7 @@ def _pilot(family: Family, sample: Sample) -> _Pilot:
 
     candidates, good = loops.scan(take_best, gaps, jnp.arange(_MOST_CANDIDATES))[1]
     finite = jnp.isfinite(first.value)
-    best = Estimate(build(first.params), first.params, finite, first.settled, first.steps, Limits())
+    best = Solution(build(first.params), first.params, finite, first.settled, first.steps, Limits())
     return _Pilot(best, candidates, good.sum(dtype=jnp.int32))
 
 
@@ -245,7 +243,7 @@ def _evidence(space: ParameterSpace, sample: Sample, found: Maximum) -> Evidence
     )
 
 
-def _without_gradient(found: Estimate, inputs: Any) -> Estimate:
+def _without_gradient(found: Solution, inputs: Any) -> Solution:
     """The chain has no derivative, so that of the estimate is NaN, and not a plausible 0."""
     floats = [
         x for x in jax.tree.leaves(inputs) if jnp.issubdtype(jnp.result_type(x), jnp.floating)

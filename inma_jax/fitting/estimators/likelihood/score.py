@@ -22,8 +22,8 @@ from inma_jax._numerics.linear import generalised_inverse, matmul, product
 from inma_jax.data.grids import Grid
 from inma_jax.fitting.family.family import Family
 from inma_jax.fitting.family.mean import Regression
-from inma_jax.fitting.optimise.solver import Params
 from inma_jax.fitting.sample import FittedMean, Moments, Sample
+from inma_jax.fitting.solver import Params
 from inma_jax.mcmc.moves import BlockProposal, step
 from inma_jax.mcmc.scores import scores
 from inma_jax.mcmc.state import State, Target, init, log_pmf_table, look_up, seen_by_sites, total

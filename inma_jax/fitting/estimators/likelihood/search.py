@@ -25,7 +25,7 @@ from inma_jax.fitting.estimators.likelihood.score import (
     ParameterSpace,
     RunLength,
 )
-from inma_jax.fitting.evidence import LogRatio
+from inma_jax.fitting.parameters import LogRatio
 from inma_jax.mcmc.state import State
 from inma_jax.model.innovations.negative_binomial import NegativeBinomial
 from inma_jax.model.innovations.poisson import Poisson
