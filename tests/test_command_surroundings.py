@@ -51,8 +51,8 @@ def test_a_plugin_without_a_gpu_a_cut_off_entry_and_an_overfull_cache_do_no_harm
     second = command("acf yeast")
     assert (second.stdout, second.stderr) == (first.stdout, "")
     assert not old.exists()
-    strict = command("acf yeast", JAX_RAISE_PERSISTENT_CACHE_ERRORS="true")
-    assert (strict.stdout, strict.stderr) == (first.stdout, "")
+    left = {entry: entry.stat().st_size for entry in cache.glob("*-cache")}
+    assert not [entry for entry, size in sizes.items() if left.get(entry) == size // 2]
 
 
 def test_healing_deletes_only_the_program_that_was_named(cache):
