@@ -6,7 +6,7 @@ to try after a misfit, and widen an interval where the refits would mislead.
 
 import math
 from collections.abc import Iterator
-from typing import Self
+from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -49,7 +49,7 @@ from inma_jax.fitting.problem import Problem
 from inma_jax.fitting.results import Fit, named_effects
 from inma_jax.fitting.sample import FittedMean, Sample
 from inma_jax.fitting.solver import Controls
-from inma_jax.model.base import Model
+from inma_jax.model.base import Cellwise, Model
 from inma_jax.model.inma import INMA
 from inma_jax.model.innovations.binomial import Binomial
 from inma_jax.model.innovations.negative_binomial import NegativeBinomial
@@ -137,7 +137,7 @@ class FittedINMA(Fitted):
         field, moments, lags = self.model.field, self.fit._moments, self.lags()
         sample = Sample(moments, grid)
         if not self.model.is_stationary:
-            ratios, none = self.fit.model.mean_ratios(), jnp.zeros(0)
+            ratios, none = cast(Cellwise, self.model).mean_ratios(), jnp.zeros(0)
             sample = Sample(
                 moments, grid, FittedMean(self.fit._effects, moments.mean, ratios, none, none)
             )

@@ -6,8 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from inma_jax.samplers.base import Sampler
-from inma_jax.samplers.cellwise import cell_binomials
 from jax import Array
 from scipy import stats
 
@@ -16,6 +14,8 @@ from inma_jax._core.node import Node
 from inma_jax.data.grids import as_pooled_grids
 from inma_jax.model.base import Cellwise, Stationary
 from inma_jax.model.lags import is_zero, paired
+from inma_jax.samplers.base import Sampler
+from inma_jax.samplers.cellwise import cell_binomials
 
 KEY, SHAPE, COUNTS = jax.random.key(5), (9, 14), np.arange(24)
 # Its cells are Poisson with mean 3, and it has these covariances and no others.
