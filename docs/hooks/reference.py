@@ -7,12 +7,13 @@ import json
 from typing import NamedTuple
 
 import inma_jax as inma
+from inma_jax.model.base import Model
 
 # In the order of the site. Any other folder comes last, under its own name.
 TITLES = {
     "model": "Models",
     "theory": "Moments and distributions",
-    "sampling": "Simulation",
+    "simulation": "Simulation",
     "io": "Files",
     "datasets": "Built-in data",
     "data": "Sample moments",
@@ -25,6 +26,8 @@ TITLES = {
 }
 # These take types that are not public.
 HIDDEN_MEMBERS = {"panjer", "taylor"}
+# Of a model's members, its other methods serve the library alone.
+SHOWN_OF_MODELS = {"batch_shape", "order", "window"}
 
 
 class Entry(NamedTuple):
@@ -73,6 +76,9 @@ def members(value):
         if owner is value or (unlisted and owner.__module__.startswith("inma_jax.")):
             names += inspect.get_annotations(owner)
             names += [name for name, part in vars(owner).items() if is_documented(part)]
+    if inspect.isclass(value) and issubclass(value, Model):
+        shown = SHOWN_OF_MODELS | {*inspect.get_annotations(value), *{"shape"} & vars(value).keys()}
+        names = [name for name in names if name in shown]
     return [name for name in dict.fromkeys(names) if name[0] != "_" and name not in HIDDEN_MEMBERS]
 
 
