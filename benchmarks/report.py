@@ -21,7 +21,7 @@ QUICK_ROWS = ("A", "B", "C", "vmap", "Yule")
 
 def steps(quick):
     """Each section's title, and the arguments of its Python process."""
-    tests = [f"tests/sampling/test_{name}.py" for name in EXACTNESS[: 2 if quick else None]]
+    tests = [f"tests/simulation/test_{name}.py" for name in EXACTNESS[: 2 if quick else None]]
     sections = {
         "Exactness": ["-m", "pytest", "-q", "--tb=line", "-p", "no:cacheprovider", *tests],
         "Simulation and fitting": ["benchmarks/speed.py", *(QUICK_ROWS if quick else ())],

@@ -25,12 +25,6 @@ INTERNAL = re.compile(
     r"|\.(jaxpr|consts|eqns|out_avals|aval|manual_axis_type|pcast)\b"
     r"|(?<!jax_internals)\.manual_axes\b|\bxla_\w+"
 )
-NOT_YET_MOVED = {
-    "checking/diagnostics.py",
-    "fitting/estimation.py",
-    "fitting/batches.py",
-    "sampling/gradients/statistic.py",
-}
 X = np.array([1.0, 2.0, 4.0], np.float32)
 
 
@@ -41,7 +35,7 @@ def test_no_other_module_uses_jaxs_internals():
         if (match := INTERNAL.search(path.read_text("utf-8")))
     }
     assert found.pop("_core/jax_internals.py")
-    assert {name: use for name, use in found.items() if name not in NOT_YET_MOVED} == {}
+    assert found == {}
 
 
 @pytest.mark.parametrize("transform", [jax.jit, jax.vmap, jax.jacfwd])

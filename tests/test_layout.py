@@ -14,7 +14,7 @@ LAYERS = [
     "samplers",
     "model",
     "theory",
-    "sampling",
+    "simulation",
     "mcmc",
     "data",
     "fitting",
@@ -66,7 +66,9 @@ def test_imports_point_up_the_layers(layer):
     allowed = set(LAYERS[: LAYERS.index(layer) + 1])
     for name, path in MODULES.items():
         if name.split(".")[1:2] == [layer]:
-            assert {other.split(".")[1] for other in own_imports(path, at_run_time)} <= allowed, name
+            assert {other.split(".")[1] for other in own_imports(path, at_run_time)} <= allowed, (
+                name
+            )
 
 
 def test_no_files_import_each_other_even_by_way_of_others():

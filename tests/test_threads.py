@@ -7,7 +7,7 @@ import jax
 import pytest
 
 from inma_jax._core.threads import on_every_core
-from inma_jax.cli.checks import side_by_side
+from inma_jax.checking.refits import side_by_side
 
 
 def test_results_keep_their_order_even_when_calls_nest():

@@ -28,7 +28,7 @@ from inma_jax.fitting.status import Status, succeeded
 from inma_jax.model.base import ClassLaws, Model
 from inma_jax.model.innovations.base import Innovations
 from inma_jax.model.lags import half_plane, paired
-from inma_jax.sampling.simulation import simulate
+from inma_jax.simulation.in_memory import simulate
 
 FAILURES = (
     "the optimiser ran out of steps",

@@ -271,7 +271,7 @@ def _with_alternatives(
     """The limits, each moved as far as any window that fits as well lies from the estimate."""
     estimate, unravel = ravel_pytree(parameters_of(field))
     others = jax.vmap(lambda model: ravel_pytree(parameters_of(model))[0])(found.models)
-    shifts = jnp.where(found.counts[:, None], others - estimate[None], 0)
+    shifts = jnp.where(found.is_alternative[:, None], others - estimate[None], 0)
     low, high, ceiling = (ravel_pytree(x)[0] for x in (lower, upper, ceilings_of(field)))
     return (
         unravel(jnp.maximum(low + shifts.min(axis=0, initial=0), 0)),

@@ -21,8 +21,8 @@ from inma_jax.checking.inma_fits import FittedINMA
 from inma_jax.data.grids import Grid
 from inma_jax.fitting.estimation import fit_grids
 from inma_jax.fitting.results import Fit
-from inma_jax.sampling.simulation import simulate
-from inma_jax.sampling.streaming import stream
+from inma_jax.simulation.in_memory import simulate
+from inma_jax.simulation.streaming import stream
 
 _THREADS, _REFITS_A_TASK = 2, 25
 _MOST_SINGLE_REFITS, _MOST_HELD_CELLS = 1_000, 2**23

@@ -8,7 +8,6 @@ import importlib.util
 import math
 import os
 from argparse import Namespace
-from typing import Any
 
 _GPU_DRIVERS = ("/dev/nvidiactl", "/dev/dxg", "/dev/kfd")
 
@@ -47,9 +46,3 @@ def is_small(shape: tuple[int, ...], arguments: Namespace) -> bool:
         and given.get("replicates", 0) <= _MOST_REPLICATES
         and "permutations" not in given
     )
-
-
-def for_repeated_use() -> dict[str, Any] | None:  # moved
-    from inma_jax._core.jax_internals import options_for_repeated_use
-
-    return options_for_repeated_use()

@@ -85,7 +85,7 @@ def fit_as_asked(output: Output, key: jax.Array, data: Regressors, arguments: Na
         else:
             fit = _fitted(output, data.reading.grid, arguments, options | {"key": key})
     output.data["method"] = fit._problem.estimator.name
-    return fit._replace(_coordinates=data.reading.variables.axes())
+    return fit._replace(_coordinates=data.reading.axes())
 
 
 def _fitted(output: Output, x: np.ndarray, arguments: Namespace, options: dict[str, Any]) -> Fit:

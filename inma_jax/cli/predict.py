@@ -1,5 +1,6 @@
 """``inma predict``: fill the missing cells of a grid, or predict each cell from the others."""
 
+import os
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from inma_jax._core.atomic import atomic_path
 from inma_jax._core.display import new_figure
 from inma_jax._core.progress import stage
 from inma_jax.cli import inputs
@@ -16,7 +18,6 @@ from inma_jax.cli.parser import MODEL_CHOICES
 from inma_jax.data.grids import as_grid
 from inma_jax.fitting.results import Coordinates
 from inma_jax.io.model_files import load_model
-from inma_jax.io.predictions import write_predictions
 from inma_jax.prediction.linear import Prediction, leave_one_out, predict
 from inma_jax.prediction.sources import model_and_known
 
@@ -54,11 +55,11 @@ def run_predict(arguments: Namespace) -> Output:
         raise ValueError("the model's covariance is too near singular to predict these cells")
     (_add_leave_one_out if is_complete else _add_prediction)(output, x, prediction, arguments.level)
     if arguments.out:
-        write_predictions(arguments.out, x, prediction, data.reading.variables.positions())
+        _write_csv(arguments.out, x, prediction, data.reading.positions())
         output.add(f"Wrote every cell to {arguments.out}.", path=arguments.out)
     if arguments.plot:
         title = f"Prediction: {Path(arguments.file).name}"
-        maps = _maps(prediction, title, data.reading.variables.axes(), is_complete)
+        maps = _maps(prediction, title, data.reading.axes(), is_complete)
         save_picture(maps, arguments.plot)
         output.add(f"Drew the maps in {arguments.plot}.")
     return output
@@ -141,3 +142,29 @@ def _list_cells(output: Output, prediction: Prediction, filled: np.ndarray) -> N
         *[more] * bool(filled.sum() > len(rows)),
         prediction=prediction._asdict(),
     )
+
+
+def _write_csv(
+    path: str | os.PathLike[str], x: np.ndarray, prediction: Any, positions: dict[int, np.ndarray]
+) -> None:
+    """A CSV with one line a cell, which holds numbers alone.
+
+    `positions` gives the coordinates of the rows (0) and the columns (1), where known.
+    With no cell missing, each was predicted from the others, and its count stands beside that.
+    """
+    predicted = np.isnan(x) | (is_complete := not np.isnan(x).any())
+    indices = np.indices(x.shape)
+    columns = {"row": indices[0] + 1, "col": indices[1] + 1}
+    for axis, values in positions.items():
+        columns[f"{('row', 'col')[axis]}_position"] = values[indices[axis]]
+    columns["observed"] = ~np.isnan(x)
+    for name, values in prediction._asdict().items():
+        exact = x if name != "variance" else np.zeros(x.shape)
+        columns[name] = np.where(predicted, np.round(np.asarray(values, float), 4), exact)
+    if is_complete:
+        columns["count"] = x
+    table = np.stack([np.ravel(values) for values in columns.values()], axis=1, dtype=float)
+    with atomic_path(path) as scratch, scratch.open("w", encoding="ascii", newline="") as file:
+        file.write(",".join(columns) + "\n")
+        for line in table.tolist():
+            file.write(",".join(f"{value:.12g}" for value in line).replace("nan", "NA") + "\n")

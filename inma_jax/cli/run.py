@@ -15,7 +15,7 @@ import numpy as np
 from inma_jax import __version__
 from inma_jax.cli.output import Output, prose
 from inma_jax.experiments.runner import SAMPLER, run_study
-from inma_jax.sampling.engine.devices import gather_processes
+from inma_jax.simulation.devices import gather_processes
 
 _SECONDS_TO_LEAVE_TOGETHER = 5
 

@@ -182,6 +182,3 @@ def _in_one_pass(arrays: list[Array]) -> Array:
 @_in_one_pass.defjvp
 def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return _in_one_pass(*primals), jnp.stack([jnp.sum(x) for x in tangents[0]])
-
-
-from inma_jax.model.lags import paired as paired  # moved

@@ -16,7 +16,7 @@ from inma_jax._core.compilation import own_kernel
 from inma_jax._numerics.philox import philox
 from inma_jax.data.grids import Grid
 from inma_jax.data.sample_moments import centre, rescaled
-from inma_jax.sampling.engine.words import WORDS_PER_COUNTER, statistic_keys
+from inma_jax.samplers.words import WORDS_PER_COUNTER, statistic_keys
 
 Lags = tuple[tuple[int, int], ...]
 

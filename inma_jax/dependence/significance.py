@@ -22,7 +22,7 @@ from inma_jax.data.grids import Grid, as_relative_grid, host_array, placed_like
 from inma_jax.dependence import correlation, ordinal
 from inma_jax.dependence.scores import Arrangement, Lags, Score, arrange, shuffle
 from inma_jax.model.lags import as_static_lags, half_plane
-from inma_jax.sampling.engine.words import seed_from, statistic_keys
+from inma_jax.samplers.words import seed_from, statistic_keys
 
 Shape = tuple[int, int]
 

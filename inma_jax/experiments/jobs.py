@@ -23,16 +23,16 @@ from inma_jax.dependence.significance import TESTS, as_permutations, named_test,
 from inma_jax.experiments.record import Tally, fingerprint
 from inma_jax.experiments.rejection_rates import PValues
 from inma_jax.experiments.results import Row
+from inma_jax.fitting.estimation import fit
 from inma_jax.fitting.estimators import METHODS
 from inma_jax.fitting.estimators.likelihood.estimator import LARGEST_COUNT
-from inma_jax.fitting.grid_fits import fit
 from inma_jax.fitting.status import Status
 from inma_jax.model.base import Model
 from inma_jax.model.couplings import BUILT_IN_COUPLINGS
 from inma_jax.model.inma import INMA
 from inma_jax.model.innovations.registry import BUILT_IN_LAWS
 from inma_jax.model.windows import BUILT_IN_WINDOWS, SmoothWindow
-from inma_jax.sampling.streaming import monte_carlo
+from inma_jax.simulation.streaming import monte_carlo
 from inma_jax.theory.moments import acf, mean, variance
 
 _SHUFFLE_COST, _FIT_COST, _TABLE_FIT_COST, _CHAIN_FIT_COST = 8, 32, 512, 2**17

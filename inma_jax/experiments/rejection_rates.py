@@ -23,8 +23,8 @@ from inma_jax.dependence.significance import (
     run_tests,
 )
 from inma_jax.model.base import Model
-from inma_jax.sampling.simulation import as_replicates, shape_for
-from inma_jax.sampling.streaming import hashable, monte_carlo
+from inma_jax.simulation.in_memory import as_replicates, shape_for
+from inma_jax.simulation.streaming import hashable, monte_carlo
 
 Test = Callable[[Array, Array], Any]
 

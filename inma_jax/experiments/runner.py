@@ -28,7 +28,7 @@ from inma_jax.experiments.jobs import Job
 from inma_jax.experiments.record import FIRST_VERSION, Record, Tally, fingerprint, output_paths
 from inma_jax.experiments.results import Row, as_cell, study_picture, table_bytes
 from inma_jax.experiments.study_file import Study, StudySource, read_study
-from inma_jax.sampling.engine.devices import gather_processes
+from inma_jax.simulation.devices import gather_processes
 
 SAMPLER = 2
 """Goes up whenever a seed draws other fields. A record that names none was drawn by sampler 1."""

@@ -23,8 +23,7 @@ from inma_jax.experiments.rejection_rates import as_level
 from inma_jax.model.base import Model
 from inma_jax.model.fields import read_model
 from inma_jax.model.inar import ALPHAS
-from inma_jax.sampling.engine.recipes import prepare
-from inma_jax.sampling.simulation import as_replicates, as_shape, require_room
+from inma_jax.simulation.in_memory import as_replicates, as_shape, require_room, sampler_for
 
 _STUDY_FORMAT = 1
 _MOST_POINTS, _MOST_BYTES = 100_000, 50_000_000
@@ -152,7 +151,7 @@ def _read_settings(
         at = ", ".join(f"{name} = {value!r}" for name, value in point.items())
         with inside(f"{label!r} at {at}" if point else repr(label)):
             model, spelling = _read_model(_substitute(template, point))
-            recipe = prepare(model, spelling.get("burn_in"))
+            recipe = sampler_for(model, spelling.get("burn_in"))
             if not shapes and model.is_stationary:
                 raise ValueError("it has no keep to give its grid, so the study needs shapes")
             for shape in [model.shape] if model.shape else shapes:

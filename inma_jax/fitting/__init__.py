@@ -4,8 +4,7 @@ from inma_jax.fitting.approximation import approximate
 from inma_jax.fitting.effects import EffectTable
 from inma_jax.fitting.estimation import fit, objective
 from inma_jax.fitting.results import Fit
-from inma_jax.fitting.selection.choice import select
-from inma_jax.fitting.selection.ranking import Selection
+from inma_jax.fitting.selection import Selection, select
 from inma_jax.fitting.status import FitWarning, Status
 
 __all__ = [

@@ -361,6 +361,3 @@ def _loss(model: INMA, criterion: Criterion) -> Array:
 
 def _own_scale_loss(model: INMA, spectrum: Spectrum) -> Array:
     return spectrum.at_own_scale(model)
-
-
-from inma_jax.fitting.problem import Problem as Problem  # noqa: E402  # moved

@@ -30,7 +30,7 @@ from inma_jax.fitting.advice import (
 )
 from inma_jax.fitting.defaults import suited_reach
 from inma_jax.fitting.effects import EffectErrors, observed_cells
-from inma_jax.fitting.estimators.likelihood.estimator import LARGEST_COUNT, USUAL_STAGES
+from inma_jax.fitting.estimators.likelihood.estimator import LARGEST_COUNT, USUAL_STEPS
 from inma_jax.fitting.family.mean import INTERCEPT
 from inma_jax.fitting.family.window import DecayingWindow, coefficient_name
 from inma_jax.fitting.parameters import DECISIVE_LOG_RATIO, LogRatio
@@ -120,8 +120,8 @@ def _ending(fit: Fit) -> list[Remark]:
 
 def unsettled(fit: Fit) -> Remark:
     assert fit._evidence is not None
-    limit = fit._problem.controls.max_steps or USUAL_STAGES
-    steps = 4 * max(limit, USUAL_STAGES)
+    limit = fit._problem.controls.max_steps or USUAL_STEPS
+    steps = 4 * max(limit, USUAL_STEPS)
     text = (
         f"The Markov chains had not settled by step {int(fit.steps)}, after "
         f"{int(fit._evidence.sweeps):,} sweeps, so neither the model nor its errors can be "

@@ -37,10 +37,6 @@ class LocalOptima(NamedTuple):
     on_ridge: Array
     """Whether the windows between it and the fit have those correlations too."""
 
-    @property  # moved
-    def counts(self) -> Array:  # moved: use .is_alternative
-        return self.is_alternative  # moved
-
     def distinct(self) -> tuple[INMA, ...]:
         """The alternatives, each once, in the order of their starts."""
         models, kept = jax.tree.map(np.asarray, self.models), list[int]()

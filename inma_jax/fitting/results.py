@@ -259,11 +259,3 @@ def _require_single(fit: Fit, purpose: str) -> None:
             f"{purpose} takes one fit, but this is a batch of shape {fit.status.shape}; use "
             "jax.vmap, or take one with jax.tree.map(lambda leaf: leaf[0], fits)"
         )
-
-
-from inma_jax.fitting.explanations import cautions_about as cautions_about  # noqa: E402, F811  # moved
-from inma_jax.fitting.explanations import doubts_about as doubts_about  # noqa: E402, F811  # moved
-from inma_jax.fitting.explanations import remarks_on as remarks_on  # noqa: E402, F811  # moved
-from inma_jax.fitting.explanations import unmodelled_variance as unmodelled_variance  # noqa: E402  # moved
-from inma_jax.fitting.explanations import warn_if_doubtful as warn_if_doubtful  # noqa: E402  # moved
-from inma_jax.fitting.local_optima import local_optima_of as rivals_of  # noqa: E402, F401  # moved

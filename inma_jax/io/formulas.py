@@ -11,14 +11,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from inma_jax._core.caution import warn
+from inma_jax._core.display import warn
 from inma_jax.io.grid.columns import columns_meant
 from inma_jax.io.grid.reading import Reading, read_and_explain, read_grid
 from inma_jax.io.terms import model_matrix
 from inma_jax.io.variables import Variables
 
 if TYPE_CHECKING:
-    from inma_jax.fitting.family.model_matrix import ModelMatrix
+    from inma_jax.fitting.family.design import ModelMatrix
     from inma_jax.fitting.results import Fit
 
 _RESPONSE = re.compile(r"\s*(?:`([^`]+)`|([^`~()+*:|]+?))\s*~(.*)", re.DOTALL)
@@ -50,7 +50,7 @@ def fit_table(formula: str, source: Any, *, exposure: Any = None, **options: Any
     >>> result.effect_table().rate_ratio
     {'intercept': 10.0, 'spray[T.Y]': 0.25}
     """
-    from inma_jax.fitting.grid_fits import fit
+    from inma_jax.fitting.estimation import fit
 
     names = inspect.signature(read_grid).parameters
     how = {name: options.pop(name) for name in list(options) if name in names}
@@ -75,7 +75,7 @@ def read_regressors(formula: str | None, source: Any, exposure: Any, **how: Any)
         raise ValueError(f"the formula counts {response!r}, but value is {value!r}")
     column = _exposure_column(variables, exposure)
     # JAX comes with this, so a bad file is refused first.
-    from inma_jax.fitting.family.model_matrix import ModelMatrix
+    from inma_jax.fitting.family.design import ModelMatrix
 
     covariates = ModelMatrix({})
     if terms != "1":

@@ -16,7 +16,7 @@ from inma_jax._core.progress import progress_bar
 from inma_jax.model.base import Model
 from inma_jax.samplers.base import draw_counts
 from inma_jax.samplers.words import WORDS_PER_COUNTER, Shape, seed_from
-from inma_jax.sampling.simulation import as_replicates, require_room, sampler_for, shape_for
+from inma_jax.simulation.in_memory import as_replicates, require_room, sampler_for, shape_for
 
 _TILE_CELLS = 2**23
 _DTYPE = np.dtype("<i4")

@@ -89,6 +89,10 @@ class Model(Node):
     def cell_variance(self) -> Array:
         raise NotImplementedError
 
+    def mean_ratios(self) -> Array:
+        """Each cell's mean over the field's."""
+        return self.cell_mean() / self.field.cell_mean()
+
     def autocovariance(self, lags: Any) -> Array:
         """``Cov(X[s,t], X[s-k,t-l])`` for lags of shape ``(..., 2)``."""
         raise NotImplementedError
@@ -300,10 +304,6 @@ class Cellwise(Model):
         parts = self.slope(), self.own_variance(), self.cell_mean()
         grids = (jnp.broadcast_to(part, shape) for part in parts)
         return Covariance(self.field.autocovariance_table(shape), *grids)
-
-    def mean_ratios(self) -> Array:
-        """Each cell's mean over the field's."""
-        return self.cell_mean() / self.field.cell_mean()
 
 
 def check_model(model: Any, name: str = "model") -> None:

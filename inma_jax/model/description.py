@@ -61,20 +61,9 @@ def shortest(value: Any) -> Any:
     return np.where(short.astype(array.dtype) == array, short, array).tolist()
 
 
-
-
 def _law_name(given: Any) -> str:
     if not isinstance(given, dict) or "law" not in given:
         raise ValueError(f'expected a "law", such as "poisson", and its parameters, not {given!r}')
     name = as_choice("law", given["law"], BUILT_IN_LAWS)
     as_table(given, ["law", *BUILT_IN_LAWS[name].parameter_names()], [])
     return name
-
-
-
-
-def __getattr__(name):  # moved
-    import importlib  # moved
-    if name[0] == "_":  # moved
-        raise AttributeError(name)  # moved
-    return getattr(importlib.import_module("inma_jax.model.fields"), name)  # moved

@@ -20,10 +20,3 @@ def read_model(given: Description, text_hint: str = "") -> tuple[Model, Descript
     if not given.keys() & {"beta", "window"} and given.keys() & ALPHAS:
         return INAR.from_description(given, text_hint)
     return (Thinned if "keep" in given else INMA).from_description(given, text_hint)
-
-
-from inma_jax.model.base import check_model as check_model  # moved
-from inma_jax.model.inma import as_coupling as as_coupling  # moved
-from inma_jax.model.inma import as_origin as as_origin  # moved
-stationary_part = lambda model: model.field  # moved: use model.field
-simplified = lambda model: model.simplified() if isinstance(model, Model) else model  # moved: use model.simplified()

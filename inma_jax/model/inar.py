@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from inma_jax._core import loops
 from inma_jax._core.checks import Requirement, as_floats, as_table, probability
 from inma_jax.model.base import Stationary, Thinnings
+from inma_jax.model.covariance import Covariance
 from inma_jax.model.description import (
     Description,
     describe_law,
@@ -115,6 +116,9 @@ class INAR(Stationary):
         if k * l > _MOST_RECURSION_CELLS:
             raise ValueError(f"lags of an INAR field need k·l ≤ 1e8, but reach {(k, l)}")
         return k, l
+
+    def covariance(self, shape: tuple[int, ...]) -> Covariance:
+        raise ValueError("predict needs an INMA field; approximate(model, order).model is one")
 
     def sampler(self, burn_in: Any = None) -> Sampler:
         self.check()

@@ -38,7 +38,7 @@ from inma_jax.mcmc.state import (
 )
 from inma_jax.model.base import Model, Thinnings
 from inma_jax.model.couplings import Independence
-from inma_jax.prediction.sources import model_and_known
+from inma_jax.prediction.linear import model_and_known
 from inma_jax.samplers.cellwise import added_counts, plus
 from inma_jax.samplers.words import Tile, seed_from
 

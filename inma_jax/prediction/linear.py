@@ -21,10 +21,10 @@ from inma_jax._core.contexts import any_sharding, standard_promotion, vary_alike
 from inma_jax._numerics.fourier import filtered
 from inma_jax._numerics.linear import invert_definite, matmul, restrict
 from inma_jax.data.grids import Grid, as_grid
-from inma_jax.fitting.results import Fit
-from inma_jax.model.base import Model
+from inma_jax.fitting.results import Fit, require_fitted
+from inma_jax.fitting.status import succeeded
+from inma_jax.model.base import Model, check_model
 from inma_jax.model.covariance import Covariance
-from inma_jax.prediction.sources import model_and_known
 
 MOST_MATRIX_CELLS = 4096
 _SPREAD_AT_ZERO = 0.1
@@ -106,6 +106,24 @@ def leave_one_out(model: Model, grid: Grid, level: float) -> Prediction:
     )
     variance = jnp.where(informative, kriged.error_variances.reshape(x.shape), 0)
     return Prediction(mean, variance, *_limits(kriged, x, covariance.mean, mean, variance, level))
+
+
+def model_and_known(source: Any, purpose: str, name: str) -> tuple[Model, Array | None]:
+    """The model, and for a fit the cells that it can speak of. `name` is the argument's."""
+    if not isinstance(source, Fit):
+        check_model(source, name)
+        return source, None
+    if not (is_traced(source) or np.ndim(source.status) or succeeded(int(source.status))):
+        require_fitted(source, purpose)
+    known = succeeded(source.status)[..., None, None]
+    if not source.model.is_stationary:
+        known = _with_means(known, source.mean)
+    return source.model, known
+
+
+@jit
+def _with_means(known: Array, means: Array) -> Array:
+    return known & jnp.isfinite(means)
 
 
 def _rounded_up(count: int) -> int:

@@ -88,7 +88,7 @@ class JointSampler(StagedSampler):
     _static = ("method", "lengths")
 
     def settle(self) -> dict[str, Any]:
-        bounds, laws = _boundsand_laws(self)
+        bounds, laws = _bounds_and_laws(self)
         method = Method(int(bounds.method))
         if method != Method.TABLE:
             return {"bounds": bounds, "method": method}
@@ -131,7 +131,7 @@ class JointSampler(StagedSampler):
 
 
 @as_one_array
-def _boundsand_laws(sampler: JointSampler) -> tuple[CountBounds, StageLaws]:
+def _bounds_and_laws(sampler: JointSampler) -> tuple[CountBounds, StageLaws]:
     bounds = sampler.count_bounds()
     with jax.enable_x64(True):
         return bounds, StageLaws.of(as_float64(sampler.model))

@@ -125,9 +125,3 @@ def conditional_moments(
     else:
         raise ValueError(f"given reaches {largest}; give max_count to go beyond 2**20")
     return evaluate(INMA.moments_given_neighbour, model, as_lag(lag), counts, static=(max_count,))
-
-
-
-
-inma_conditional_moments = lambda model, *rest: model.moments_given_neighbour(*rest)  # moved: use model.moments_given_neighbour()
-inma_bivariate_log_pmf = lambda model, *rest: model.pair_log_pmf(*rest)  # moved: use model.pair_log_pmf()

@@ -153,9 +153,3 @@ def _default_max_count(model: Model, q: Any) -> int:
             f"the quantile may be as large as {largest:.3g}; give max_count to search beyond 2**20"
         )
     return rounded_up(int(largest))
-
-
-
-
-inma_pmf = lambda model, *rest: model.cell_pmf(*rest)  # moved: use model.cell_pmf()
-inma_log_pmf = lambda model, *rest: model.cell_log_pmf(*rest)  # moved: use model.cell_log_pmf()

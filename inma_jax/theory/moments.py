@@ -76,14 +76,3 @@ def acf(model: Model, lags: Any) -> Array:
     """
     lags, model = as_lags(lags), as_model(model)
     return evaluate(type(model).autocorrelation, model, lags, static=model.static_for_lags(lags))
-
-
-
-
-inma_mean = lambda model, *rest: model.cell_mean(*rest)  # moved: use model.cell_mean()
-inma_variance = lambda model, *rest: model.cell_variance(*rest)  # moved: use model.cell_variance()
-inma_acvf = lambda model, *rest: model.autocovariance(*rest)  # moved: use model.autocovariance()
-inma_acf = lambda model, *rest: model.autocorrelation(*rest)  # moved: use model.autocorrelation()
-inma_acvf_table = lambda model, *rest: model.autocovariance_table(*rest)  # moved: use model.autocovariance_table()
-thinned_mean = lambda model, *rest: model.cell_mean(*rest)  # moved: use model.cell_mean()
-thinned_variance = lambda model, *rest: model.cell_variance(*rest)  # moved: use model.cell_variance()

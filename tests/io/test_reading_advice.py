@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from inma_jax.cli.inputs import read_file
-from inma_jax.cli.options import add_reading
+from inma_jax.cli.parser import add_reading
 
 nan = np.nan
 GRID = [[5, 0, 3], [2, 7, 2]]

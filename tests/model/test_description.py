@@ -10,7 +10,7 @@ import pytest
 
 import inma_jax as inma
 from inma_jax.cli import inputs, parser
-from inma_jax.experiments.study.definition import read_study
+from inma_jax.experiments.study_file import read_study
 from inma_jax.model.fields import describe, read_model
 
 NEW_LAW = """

@@ -78,9 +78,7 @@ def test_convolution_gives_the_same_mean_and_a_slightly_higher_variance(hidden):
 
 def test_held_out_errors_are_those_of_hiding_each_cell():
     gaps = np.nan_to_num(X - inma.mean(MODEL))
-    found = jax.jit(
-        lambda: linear._by_matrix(MODEL.covariance(SHAPE), gaps, ~HIDDEN, HIDDEN, 1)
-    )()
+    found = jax.jit(lambda: linear._by_matrix(MODEL.covariance(SHAPE), gaps, ~HIDDEN, HIDDEN, 1))()
     for cell in np.flatnonzero(~HIDDEN)[::25]:
         x = X.copy()
         x.flat[cell], at = np.nan, HIDDEN.ravel()[:cell].sum()

@@ -26,7 +26,7 @@ def test_the_table_has_every_covariance_and_exact_zeros(thinning):
             shared = BETA[a] if a == b else both(BETA[a], BETA[b]) if both else 0
             expected[3 + a[0] - b[0], 6 + a[1] - b[1]] += 1.5 * shared
     model = inma.INMA(BETA, inma.NegativeBinomial(1.5, 0.75), thinning)
-    np.testing.assert_allclose(jax.jit(inma_acvf_table)(model), expected, 2e-6)
+    np.testing.assert_allclose(jax.jit(inma.INMA.autocovariance_table)(model), expected, 2e-6)
     np.testing.assert_allclose(inma.acvf(model, inma.lag_grid(5, 8)), np.pad(expected, 2), 2e-6)
 
 

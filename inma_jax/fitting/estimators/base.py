@@ -140,7 +140,3 @@ def made_whole(family: Family, rough: Solution, sample: Sample) -> Family:
         return family
     largest = None if sample.grid is None else sample.grid.values.max()
     return family._replace(law=family.law.made_whole(rough.model, largest))
-
-
-from inma_jax.fitting.solver import Solution as Estimate  # noqa: E402, F401  # moved
-from inma_jax.fitting.status import Limits as Limits  # noqa: E402, F811  # moved

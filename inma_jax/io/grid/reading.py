@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from inma_jax._core.caution import warn
+from inma_jax._core.display import warn
 from inma_jax.data.lattice import STAGGERED, is_staggered
 from inma_jax.io.grid.layout import read_table
 from inma_jax.io.grid.options import Options, option
@@ -139,11 +139,6 @@ class Reading(NamedTuple):
                 steps = np.arange(self.grid.shape[axis]) - index[first]
                 found[axis] = values[first] + step * steps
         return found
-
-    @property
-    def variables(self) -> "Reading":
-        """Only for the command's `reading.variables.axes()` and `.positions()`."""
-        return self
 
 
 def read_and_explain(source: Any, **keywords: Any) -> Reading:

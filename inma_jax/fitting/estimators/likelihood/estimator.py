@@ -259,5 +259,3 @@ def _zero_with_nan_slope(value: Array) -> Array:
 
 
 _zero_with_nan_slope.defjvps(lambda tangent, *_: tangent * jnp.nan)
-
-USUAL_STAGES = USUAL_STEPS  # moved

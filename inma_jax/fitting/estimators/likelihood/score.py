@@ -27,7 +27,7 @@ from inma_jax.fitting.solver import Params
 from inma_jax.mcmc.moves import BlockProposal, step
 from inma_jax.mcmc.scores import scores
 from inma_jax.mcmc.state import State, Target, init, log_pmf_table, look_up, seen_by_sites, total
-from inma_jax.model.fields import INMA
+from inma_jax.model.inma import INMA
 from inma_jax.model.innovations.base import Innovations
 from inma_jax.model.innovations.binomial import Binomial
 from inma_jax.model.innovations.negative_binomial import NegativeBinomial

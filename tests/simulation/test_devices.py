@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import jax
 import pytest
 
-from inma_jax.sampling.devices import require_memory
+from inma_jax.simulation.devices import require_memory
 
 SCRIPT = """
 import jax, numpy as np, inma_jax as inma

@@ -12,7 +12,7 @@ from statistics_of_draws import mean_score
 
 import inma_jax as inma
 from inma_jax.io import simulated
-from inma_jax.sampling import streaming
+from inma_jax.simulation import streaming
 
 KEY = jax.random.key(3)
 MODEL = inma.INMA([[1.0, 0.35, 0.1], [0.6, 0.15, 0.8]], inma.Poisson(1.5))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import inma_jax as inma
-from inma_jax.sampling.engine.words import seed_from
+from inma_jax.samplers.words import seed_from
 
 MODEL = inma.INMA([[1.0, 0.35, 0.1], [0.6, 0.15, 0.8]], inma.Poisson(1.5))
 KINDS = ["threefry2x32", "philox4x32", "rbg", "unsafe_rbg"]

@@ -12,7 +12,7 @@ from inma_jax._core.contexts import standard_promotion
 from inma_jax.model.base import Model, as_model
 from inma_jax.samplers.base import Sampler, draw_counts
 from inma_jax.samplers.words import seed_from
-from inma_jax.sampling.devices import (
+from inma_jax.simulation.devices import (
     STREAM_INSTEAD,
     on_devices,
     require_memory,

@@ -30,8 +30,8 @@ from inma_jax.model.base import Model, Thinnings, check_model
 from inma_jax.model.couplings import Nested
 from inma_jax.model.inma import INMA
 from inma_jax.samplers.words import seed_from, statistic_keys
-from inma_jax.sampling.devices import require_memory
-from inma_jax.sampling.gradients import (
+from inma_jax.simulation.devices import require_memory
+from inma_jax.simulation.gradients import (
     INNOVATION_LIMIT,
     Chunk,
     ChunkSampler,
@@ -39,8 +39,8 @@ from inma_jax.sampling.gradients import (
     can_draw,
     chances,
 )
-from inma_jax.sampling.simulation import as_replicates, shape_for
-from inma_jax.sampling.streaming import hashable, require_statistic
+from inma_jax.simulation.in_memory import as_replicates, shape_for
+from inma_jax.simulation.streaming import hashable, require_statistic
 
 # A chunk is held as innovations, draws, fields and perturbed fields at once.
 _COPIES = 4

@@ -20,12 +20,12 @@ from inma_jax._numerics.philox import is_key, native, portable
 from inma_jax.model.base import Model
 from inma_jax.samplers.base import Sampler, draw_counts
 from inma_jax.samplers.words import Shape, seed_from, statistic_keys
-from inma_jax.sampling.devices import (
+from inma_jax.simulation.devices import (
     device_count,
     gather_processes,
     on_devices,
 )
-from inma_jax.sampling.simulation import as_replicates, require_room, sampler_for, shape_for
+from inma_jax.simulation.in_memory import as_replicates, require_room, sampler_for, shape_for
 
 Statistic = Callable[[Array, Array], Any]
 

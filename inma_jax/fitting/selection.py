@@ -31,7 +31,7 @@ from inma_jax.model.innovations.zero_inflated import ZeroInflatedPoisson
 from inma_jax.model.lags import half_plane, paired
 from inma_jax.model.thinned import Thinned
 from inma_jax.model.windows import BUILT_IN_WINDOWS, SmoothWindow
-from inma_jax.sampling.engine.words import seed_from
+from inma_jax.samplers.words import seed_from
 
 Laws = Iterable[type[Innovations]] | type[Innovations] | Literal["auto"]
 

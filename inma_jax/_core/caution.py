@@ -1,2 +1,0 @@
-# moved
-from inma_jax._core.display import warn as warn

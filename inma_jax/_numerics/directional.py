@@ -1,2 +1,0 @@
-# moved
-from inma_jax._numerics.derivatives import directional as directional

@@ -1,2 +1,0 @@
-# moved
-from inma_jax.checking.refits import side_by_side as side_by_side

@@ -1,2 +1,0 @@
-# moved
-from inma_jax.cli.parser import add_reading as add_reading

@@ -1,2 +1,0 @@
-# moved
-from inma_jax.dependence.significance import TESTS as TESTS

@@ -1,2 +1,0 @@
-# moved
-from inma_jax.experiments.study_file import read_study as read_study

@@ -1,2 +1,0 @@
-# moved
-from inma_jax.experiments.record import Database as Ledger

@@ -1,2 +1,0 @@
-# moved
-from inma_jax.fitting.family.design import ModelMatrix as ModelMatrix

@@ -1,2 +1,0 @@
-# moved
-from inma_jax.fitting.family.window import DecayingWindow as DecayingWindow

@@ -1,2 +1,0 @@
-# moved
-from inma_jax.fitting.explanations import narrow_remarks as narrow_remarks

@@ -1,2 +1,0 @@
-# moved
-from inma_jax.fitting.solver import Criterion as Criterion

@@ -1,2 +1,0 @@
-# moved
-from inma_jax.fitting.selection import Selection as Selection

@@ -1,2 +1,0 @@
-# moved
-from inma_jax.io.grid.text import decode as decode

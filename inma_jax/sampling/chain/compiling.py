@@ -1,2 +1,0 @@
-# moved
-from inma_jax._core.compilation import optimised as optimised

@@ -1,2 +1,0 @@
-# moved
-from inma_jax.sampling.devices import gather_processes as gather_processes

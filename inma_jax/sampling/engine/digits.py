@@ -1,2 +1,0 @@
-# moved
-from inma_jax.samplers.wide_window import Digit as Digit

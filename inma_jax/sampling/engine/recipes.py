@@ -1,2 +1,0 @@
-# moved
-from inma_jax.sampling.simulation import sampler_for as prepare

@@ -1,2 +1,0 @@
-# moved
-from inma_jax.samplers.rejection import CellDraws as CellDraws

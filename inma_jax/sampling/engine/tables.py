@@ -1,2 +1,0 @@
-# moved
-from inma_jax.samplers.tables import LargeCounts as LargeCounts
