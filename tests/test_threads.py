@@ -82,7 +82,7 @@ import atexit, sys, threading
 
 def draw():
     import jax, inma_jax as inma
-    from inma_jax.cli.checks import side_by_side
+    from inma_jax.checking.refits import side_by_side
 
     model = inma.INMA([[1.0, 0.5]], inma.Poisson(2.0))
     fields = inma.simulate(jax.random.key(0), model, (64, 64), 200)  # Several pieces.

@@ -10,7 +10,7 @@ from jax import Array
 
 from inma_jax._core.checks import as_int, is_traced
 from inma_jax._core.compilation import jit
-from inma_jax._core.contexts import any_sharding, standard_promotion
+from inma_jax._core.contexts import any_sharding, concretely, standard_promotion
 from inma_jax._core.display import warn
 from inma_jax._core.threads import Start
 from inma_jax.checking.diagnosis import STRICT_LEVEL, Diagnosis, PValues, is_significant
@@ -151,7 +151,7 @@ def _max_count(max_count: int | None, x: Any) -> int:
         return as_int("max_count", max_count)
     if is_traced(x):
         raise ValueError("diagnose needs max_count where x is traced")
-    with jax.core.eval_context():
+    with concretely():
         largest = int(np.max(np.asarray(as_pooled_grids(x, pool=True).values)))
     if largest > LARGEST_CHECKED_COUNT:
         raise ValueError(f"the checks tabulate counts up to 2**20, and these reach {largest:,}")

@@ -16,7 +16,7 @@ from inma_jax.checking.intervals import Bootstrap
 from inma_jax.cli import inputs
 from inma_jax.cli.output import Output, decimals, prose, table
 from inma_jax.cli.parser import flag, numbers
-from inma_jax.fitting import grid_fits
+from inma_jax.fitting import estimation
 from inma_jax.fitting.advice import Advice, sentences
 from inma_jax.fitting.defaults import USUAL_REACH, suited_reach
 from inma_jax.fitting.estimators import METHODS
@@ -102,11 +102,11 @@ def _fitted(output: Output, x: np.ndarray, arguments: Namespace, options: dict[s
         "trend": arguments.trend or 0,
     }
     if arguments.window:
-        fit = grid_fits.fit(x, window=_smooth_windows(arguments, x.shape)[0], **options)
+        fit = estimation.fit(x, window=_smooth_windows(arguments, x.shape)[0], **options)
         output.add(_fitted_by(fit))
         return fit
     order = as_pair("--order", arguments.order or np.minimum(np.subtract(x.shape, 1), 1))
-    fit = grid_fits.fit(x, order, origin=arguments.origin or "auto", free=arguments.free, **options)
+    fit = estimation.fit(x, order, origin=arguments.origin or "auto", free=arguments.free, **options)
     picked = (
         f" The corner origin {fit.model.field.origin} faces the diagonal with the larger "
         "correlation; --origin overrides this."

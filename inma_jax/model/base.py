@@ -162,7 +162,10 @@ class Model(Node):
             raise ValueError(f"{purpose} needs the law of a cell, which this model lacks")
 
     def class_laws(self, observed: Array, max_count: int) -> ClassLaws:
-        """For data of shape ``(pooled, rows, columns)``. Here each cell is a class."""
+        """For data of shape ``(pooled, rows, columns)``. Here each cell is a class.
+
+        An override may assume a model as a fit gives it, in which one mean means one law.
+        """
         pmf = self.cell_pmf(max_count).reshape(-1, max_count + 1)
         classes = jnp.arange(len(pmf), dtype=jnp.int32).reshape(1, *(self.shape or (1, 1)))
         sizes = observed.sum(axis=None if self.is_stationary else 0, dtype=float).ravel()

@@ -48,7 +48,7 @@ class Spectrum(Criterion):
 
     periodogram: Array
     taper: Array
-    """_Pairs a cell over the sample variance, at the lags with ``k ≥ 0``; doubled for ``k > 0``."""
+    """Pairs a cell over the sample variance, at the lags with ``k ≥ 0``; doubled for ``k > 0``."""
     floor: Array
     """What the last thinning of a `Thinned` model adds at every frequency."""
     shape: tuple[int, int]
