@@ -17,8 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from inma_jax._core.contexts import concretely
-from inma_jax._core.jax_internals import is_tracer
+from inma_jax._core.jax_internals import is_tracer, to_device
 from inma_jax._core.threads import note_jax_started
 
 
@@ -53,7 +52,7 @@ def is_traced(tree: Any) -> bool:
     """Whether any leaf is a tracer, whose value cannot be looked at."""
     if isinstance(tree, np.ndarray | np.generic | int | float):
         return False
-    return any(map(is_tracer, jax.tree.leaves(tree)))
+    return any(map(is_tracer, jax.tree_util.tree_leaves(tree)))
 
 
 def on_host(value: Any) -> Any:
@@ -64,7 +63,7 @@ def on_host(value: Any) -> Any:
 def enforce(requirements: Iterable[Requirement]) -> None:
     """Raise for the first concrete requirement that fails."""
     for name, value, holds, allowed in requirements:
-        if is_traced(holds) or np.asarray(holds).all():
+        if holds is np.True_ or is_traced(holds) or np.asarray(holds).all():
             continue
         where = np.unravel_index(np.argmin(holds), np.shape(holds))
         index = f" at index {[int(i) for i in where]}" if where else ""
@@ -73,12 +72,14 @@ def enforce(requirements: Iterable[Requirement]) -> None:
 
 def float_dtype() -> np.dtype:
     """float64 where x64 is on, else float32."""
-    return np.dtype(jax.dtypes.canonicalize_dtype(float))
+    return jax.dtypes.canonicalize_dtype(np.float64)
 
 
 def host_numbers(value: Any) -> np.ndarray:
     """`value` as real numbers of NumPy's own types, with floats of at least 32 bits."""
     array = np.asarray(value)
+    if array.dtype.kind in "biuf" and array.dtype.itemsize >= 4:
+        return array
     if jax.dtypes.issubdtype(array.dtype, np.floating) and array.dtype.itemsize < 4:
         return array.astype(np.float32)
     if array.dtype.kind == "V" and jax.dtypes.issubdtype(array.dtype, np.integer):
@@ -90,6 +91,12 @@ def host_numbers(value: Any) -> np.ndarray:
 
 def as_floats(name: str, value: Any) -> Array:
     """`value` as a floating array, which stays concrete inside a trace if it was."""
+    floats = as_parameter(name, value)
+    return to_device(floats) if isinstance(floats, np.ndarray) else floats
+
+
+def as_parameter(name: str, value: Any) -> Any:
+    """The same, but in NumPy unless it is traced, for `Node.assign` to check and to place."""
     try:
         if is_traced(value):
             return jnp.asarray(value, dtype=float)
@@ -99,12 +106,24 @@ def as_floats(name: str, value: Any) -> Array:
             f"{name} must be real numbers in a regular array, not {value!r:.200}"
         ) from None
     note_jax_started()
-    with concretely(), np.errstate(over="ignore"):
-        return jax.device_put(host.astype(float_dtype()))
+    with np.errstate(over="ignore"):
+        return host.astype(float_dtype())
+
+
+def spread(value: Array, batch: tuple[int, ...], own_axes: int = 0) -> Array:
+    """A parameter with that many axes of its own, broadcast over a batch. Concrete stays so."""
+    shape = batch + value.shape[value.ndim - own_axes :]
+    if shape == value.shape:
+        return value
+    if is_traced(value):
+        return jnp.broadcast_to(value, shape)
+    return as_floats("", np.broadcast_to(value, shape))
 
 
 def as_int(name: str, value: Any, minimum: int = 0) -> int:
     """A size or count that fixes array shapes, and so cannot be traced."""
+    if type(value) is int and value >= minimum:
+        return value
     if is_traced(value):
         raise ValueError(f"{name} fixes the shape of the result, so it must be static under jit")
     try:

@@ -42,7 +42,7 @@ def jit(function: Callable[..., Any], /, **options: Any) -> "Compiled": ...
 @overload
 def jit(**options: Any) -> Callable[[Callable[..., Any]], "Compiled"]: ...
 def jit(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
-    """`jax.jit` within the budget. Its options are `static_argnums` and `compiler_options`."""
+    """`jax.jit` within the budget. In any option but `static_argnums`, an argument is a leaf."""
     return Compiled(function, **options) if function else functools.partial(Compiled, **options)
 
 

@@ -8,13 +8,12 @@
 - `jax.set_mesh` with explicit axes: put `any_sharding` on a compiled function that takes arrays.
 """
 
-import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
-from jax.sharding import AbstractMesh, PartitionSpec
+from jax.sharding import PartitionSpec
 
 from inma_jax._core import jax_internals
 from inma_jax._core.jax_internals import is_tracer
@@ -59,16 +58,6 @@ def any_sharding(function: Callable[..., Result]) -> Callable[..., Result]:
             return placed(traced, out_sharding=PartitionSpec())
 
     return automatic
-
-
-@contextlib.contextmanager
-def concretely() -> Iterator[None]:
-    """Compute at once on concrete values, even inside a trace or `jax.shard_map`."""
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(jax_internals.outside_traces())
-        if jax_internals.manual_axes():
-            stack.enter_context(jax.sharding.use_abstract_mesh(AbstractMesh((), ())))
-        yield
 
 
 def varying_axes(tree: Any) -> frozenset[Any]:

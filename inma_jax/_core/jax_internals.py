@@ -6,15 +6,18 @@ module starts no device.
 """
 
 import contextlib
+import functools
 import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 from jax.extend.core import Primitive, jaxprs_in_params
 from jax.extend.random import define_prng_impl
 from jax.interpreters import ad, batching, mlir
+from jaxlib import xla_client
 
 # Tracers, and the devices along which their values differ.
 
@@ -26,6 +29,17 @@ def is_tracer(x: Any) -> bool:
 def outside_traces() -> contextlib.AbstractContextManager[Any]:
     """Compute at once, as if no `jit`, `vmap` or `grad` were under way."""
     return jax.core.eval_context()
+
+
+def concretely() -> contextlib.AbstractContextManager[Any]:
+    """Compute at once on concrete values, even inside a trace or `jax.shard_map`."""
+    return _outside_shard_map() if manual_axes() else outside_traces()
+
+
+@contextlib.contextmanager
+def _outside_shard_map() -> Iterator[None]:
+    with outside_traces(), jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+        yield
 
 
 def mesh_of(x: Any) -> Any:
@@ -240,3 +254,35 @@ def options_for_long_runs() -> dict[str, Any]:
 
 def _flags() -> list[str]:
     return os.environ.get("XLA_FLAGS", "").split()
+
+
+# Arrays.
+
+
+def to_device(array: np.ndarray) -> Array:
+    """A concrete `jax.device_put` in a dtype that JAX holds, with an eighth of its overhead."""
+    is_free = jax.default_device.value is None and jax.sharding.get_abstract_mesh().empty
+    if is_free and (place := _usual_place()):
+        return place[0](_array_type(array.shape, array.dtype), place[1], [array], place[2], False)
+    with concretely():
+        return jax.device_put(array)
+
+
+@functools.lru_cache(maxsize=256)
+def _array_type(shape: tuple[int, ...], dtype: np.dtype) -> Any:
+    return jax.core.ShapedArray(shape, dtype)
+
+
+@functools.cache
+def _usual_place() -> tuple[Any, Any, list[Any]] | None:
+    """jaxlib's own transfer, and its arguments for the first CPU, if this jaxlib has it."""
+    trial = np.ones(1, np.float32)
+    with outside_traces():
+        sharding = jax.device_put(trial).sharding
+    (device,) = sharding.device_set
+    try:
+        put = xla_client.batched_device_put
+        works = not put(jax.typeof(trial), sharding, [trial], [device], False).committed
+    except (AttributeError, TypeError, ValueError):
+        return None
+    return (put, sharding, [device]) if works and device.platform == "cpu" else None

@@ -12,13 +12,14 @@ import numpy as np
 from jax import Array
 
 from inma_jax._core.checks import Requirement, enforce, is_traced, on_host
-from inma_jax._core.contexts import concretely, standard_promotion
-from inma_jax._core.jax_internals import manual_axes
+from inma_jax._core.contexts import standard_promotion
+from inma_jax._core.jax_internals import concretely, is_tracer, manual_axes, to_device
 
 
 class Node:
     """A subclass's annotated attributes are its children, but for those named in `_static`."""
 
+    __slots__ = ("__dict__", "__weakref__", "_host")
     __dataclass_fields__: ClassVar[dict[str, Any]]
     _static: ClassVar[tuple[str, ...]] = ()
 
@@ -28,8 +29,8 @@ class Node:
         keys = [jax.tree_util.GetAttrKey(name) for name in names]
 
         def flatten(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
-            values = vars(node)
-            return [values[name] for name in names], tuple(values[name] for name in cls._static)
+            value = node.__dict__.__getitem__
+            return [*map(value, names)], (*map(value, cls._static),)
 
         def flatten_with_keys(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
             children, static = flatten(node)
@@ -54,22 +55,47 @@ class Node:
         return self.unchecked(**vars(self) | values)
 
     def assign(self, **values: Any) -> None:
-        """Store and check the attributes. For use in ``__init__`` only."""
+        """Check and store the attributes, with NumPy's arrays as JAX's. For ``__init__`` only."""
         if vars(self):
             raise AttributeError(f"{type(self).__name__} is immutable")
-        vars(self).update(values)
-        self.check()
+        own, host, is_on_host = vars(self), {}, True
+        for name, value in values.items():
+            own[name] = host[name] = value
+            if isinstance(value, np.ndarray):
+                own[name] = to_device(value)
+            elif hasattr(value, "_host"):
+                host[name] = value._host
+            elif name not in self._static and value is not None:
+                is_on_host = False
+        if not is_on_host:
+            self.check()
+        else:
+            object.__setattr__(self, "_host", self.unchecked(**host)._enforced(concretely()))
 
     def requirements(self) -> Iterable[Requirement]:
         """The conditions that admissible parameters meet."""
         return ()
 
-    @standard_promotion
     def check(self) -> None:
         """Raise a ValueError if a concrete parameter is out of range."""
-        host = jax.tree.map(on_host, self)
-        with np.errstate(all="ignore"), _eagerly(self):
-            enforce(host.requirements())
+        self._on_host()
+
+    def _on_host(self) -> Self:
+        """A checked copy whose concrete leaves are NumPy arrays. It is made once."""
+        if (host := getattr(self, "_host", None)) is None:
+            host = jax.tree.map(on_host, self)._enforced(_eagerly(self))
+            # A NumPy leaf of the node's own could still be changed in place.
+            if all(isinstance(x, Array) and not is_tracer(x) for x in jax.tree.leaves(self)):
+                object.__setattr__(self, "_host", host)
+        return host
+
+    def _enforced(self, context: contextlib.AbstractContextManager[Any]) -> Self:
+        with np.errstate(all="ignore"), jax.numpy_dtype_promotion("standard"), context:
+            enforce(self.requirements())
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self)
 
     @standard_promotion
     def is_valid(self) -> Array:

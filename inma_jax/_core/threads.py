@@ -26,6 +26,8 @@ _process_of_jax: int | None = None
 
 def on_every_core(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """`function` of each item. The caller takes items too, so it never waits for a busy pool."""
+    if len(items) == 1:
+        return [function(items[0])]
     waiting = collections.deque(enumerate(items))
     results: list[Any] = [None] * len(items)
 

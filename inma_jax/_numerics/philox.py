@@ -11,27 +11,24 @@ from jax import Array, lax
 from inma_jax._core.compilation import jit
 from inma_jax._core.jax_internals import PHILOX_FOLDS_FOUR_WORDS, define_key_type
 
-_MULTIPLIERS = np.uint64(0xD2511F53), np.uint64(0xCD9E8D57)
-_KEY_STEPS = np.uint64(0x9E3779B9), np.uint64(0xBB67AE85)
-_HALF, _LOW_HALF = np.uint64(32), np.uint64(2**32 - 1)
+_MULTIPLIERS = np.uint32(0xD2511F53), np.uint32(0xCD9E8D57)
+_KEY_STEPS = np.uint32(0x9E3779B9), np.uint32(0xBB67AE85)
 
 
 @jit
 def philox(seed: Array, *counter: Any) -> tuple[Array, ...]:
     """The four output words for a counter of four broadcastable arrays."""
-    # Words ride in the low halves of 64-bit lanes, where one instruction gives a whole product.
-    with jax.enable_x64(True):
-        words = (jnp.asarray(x).astype(jnp.uint32).astype(jnp.uint64) for x in counter)
-        x0, x1, x2, x3 = jnp.broadcast_arrays(*words)
-        k0, k1 = seed.astype(jnp.uint64)
-        for _ in range(10):
-            a = lax.mul(lax.bitwise_and(x0, _LOW_HALF), _MULTIPLIERS[0])
-            b = lax.mul(lax.bitwise_and(x2, _LOW_HALF), _MULTIPLIERS[1])
-            x0 = lax.bitwise_xor(lax.bitwise_xor(lax.shift_right_logical(b, _HALF), x1), k0)
-            x2 = lax.bitwise_xor(lax.bitwise_xor(lax.shift_right_logical(a, _HALF), x3), k1)
-            x1, x3 = b, a
-            k0, k1 = lax.add(k0, _KEY_STEPS[0]), lax.add(k1, _KEY_STEPS[1])
-        return tuple(x.astype(jnp.uint32) for x in (x0, x1, x2, x3))
+    x0, x1, x2, x3 = jnp.broadcast_arrays(*(jnp.asarray(x).astype(jnp.uint32) for x in counter))
+    (k0, k1), (a, b) = seed, _MULTIPLIERS
+    for _ in range(10):
+        x0, x1, x2, x3 = (
+            lax.bitwise_xor(lax.bitwise_xor(lax.mulhi(x2, b), x1), k0),
+            lax.mul(x2, b),
+            lax.bitwise_xor(lax.bitwise_xor(lax.mulhi(x0, a), x3), k1),
+            lax.mul(x0, a),
+        )
+        k0, k1 = lax.add(k0, _KEY_STEPS[0]), lax.add(k1, _KEY_STEPS[1])
+    return x0, x1, x2, x3
 
 
 def is_key(x: Any) -> bool:

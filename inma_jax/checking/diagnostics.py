@@ -10,8 +10,9 @@ from jax import Array
 
 from inma_jax._core.checks import as_int, is_traced
 from inma_jax._core.compilation import jit
-from inma_jax._core.contexts import any_sharding, concretely, standard_promotion
+from inma_jax._core.contexts import any_sharding, standard_promotion
 from inma_jax._core.display import warn
+from inma_jax._core.jax_internals import concretely
 from inma_jax._core.threads import Start
 from inma_jax.checking.diagnosis import STRICT_LEVEL, Diagnosis, PValues, is_significant
 from inma_jax.checking.hypotheses import Hypothesis, Known, Statistics

@@ -21,7 +21,7 @@ from inma_jax.checking.inma_fits import FittedINMA
 from inma_jax.data.grids import Grid
 from inma_jax.fitting.estimation import fit_grids
 from inma_jax.fitting.results import Fit
-from inma_jax.simulation.in_memory import simulate
+from inma_jax.simulation.in_memory import Request, simulate
 from inma_jax.simulation.streaming import stream
 
 _THREADS, _REFITS_A_TASK = 2, 25
@@ -48,13 +48,13 @@ def simulate_refits(
     one_by_one: "OneByOne | None" = None,
 ) -> Refits:
     """Refits of data with the hypothesis's shape and missing cells, by default in chunks."""
+    # Refits are many, so compiling a second sampler for the first few would gain nothing.
     model, shape = hypothesis.source()
     if one_by_one:
-        return one_by_one(np.asarray(simulate(key, model, shape, replicates)))
+        return one_by_one(np.asarray(simulate(key, model, shape, replicates, sampler="tables")))
     refit, room = _Refit(with_statistics), hypothesis.workspace()
-    return stream(
-        key, model, shape, refit, (hypothesis,), replicates, progress=progress, workspace=room
-    )
+    request = Request.of(key, model, shape, replicates, "tables", None)
+    return stream(request, refit, (hypothesis,), progress, room)
 
 
 @dataclasses.dataclass(frozen=True)

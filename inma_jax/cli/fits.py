@@ -106,7 +106,9 @@ def _fitted(output: Output, x: np.ndarray, arguments: Namespace, options: dict[s
         output.add(_fitted_by(fit))
         return fit
     order = as_pair("--order", arguments.order or np.minimum(np.subtract(x.shape, 1), 1))
-    fit = estimation.fit(x, order, origin=arguments.origin or "auto", free=arguments.free, **options)
+    fit = estimation.fit(
+        x, order, origin=arguments.origin or "auto", free=arguments.free, **options
+    )
     picked = (
         f" The corner origin {fit.model.field.origin} faces the diagonal with the larger "
         "correlation; --origin overrides this."

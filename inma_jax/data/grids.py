@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from inma_jax._core.checks import Requirement, enforce, float_dtype, host_numbers, is_traced
-from inma_jax._core.contexts import concretely, standard_promotion
+from inma_jax._core.contexts import standard_promotion
+from inma_jax._core.jax_internals import concretely
 
 _INT32 = np.iinfo(np.int32)
 _COORDINATE_PAIRS = ({"row", "col"}, {"row", "column"}, {"x", "y"})

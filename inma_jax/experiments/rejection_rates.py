@@ -1,6 +1,7 @@
 """The share of simulated fields in which a test rejects."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from inma_jax._core.checks import Requirement, as_floats, enforce, is_traced, on
 from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import standard_promotion
 from inma_jax._core.display import warn
+from inma_jax._core.loops import over_axes
 from inma_jax.data.grids import Grid
 from inma_jax.dependence.significance import (
     NamedTest,
@@ -22,7 +24,7 @@ from inma_jax.dependence.significance import (
     rejects,
     run_tests,
 )
-from inma_jax.model.base import Model
+from inma_jax.model.base import Model, as_model
 from inma_jax.simulation.in_memory import as_replicates, shape_for
 from inma_jax.simulation.streaming import hashable, monte_carlo
 
@@ -58,6 +60,8 @@ def power(
 ) -> PowerResult:
     """The share of `replicates` fields from `model` whose p-value is at most `level`.
 
+    A batch of models puts its axes first, so one call gives a power curve.
+
     Args:
         statistic: a name that `dependence_test` knows; or a JAX function of ``(key, field)`` that
             returns a p-value, a result with ``.p_value``, or True to reject; or a sequence of
@@ -75,7 +79,11 @@ def power(
     given: list[Any] = list(statistic) if several else [statistic]  # type: ignore[arg-type]
     if not given:
         raise ValueError("statistic must name at least one test, but is empty")
-    shape, replicates, level = shape_for(model, shape), as_replicates(replicates), as_level(level)
+    shape, replicates, level = (
+        shape_for(as_model(model), shape),
+        as_replicates(replicates),
+        as_level(level),
+    )
     tests = tuple(_as_test(test, lag, shape) for test in given)
     p_values = PValues(tests, as_permutations(permutations), several)
     shuffles = tuple(
@@ -152,6 +160,13 @@ def _impossible(p: Any) -> Any:
 def _count(
     p: Array, valid: Array, level: Array, permutations: tuple[int | None, ...]
 ) -> tuple[Array, Array, Array]:
+    one = functools.partial(_count_for_one, level=level, permutations=permutations)
+    return over_axes(one, valid.ndim - 1)(p, valid)
+
+
+def _count_for_one(
+    p: Array, valid: Array, level: Array, permutations: tuple[int | None, ...]
+) -> tuple[Array, Array, Array]:
     def rejected(level: Array) -> Array:
         if len(permutations) == 1:
             return rejects(p, level, permutations[0])
@@ -167,6 +182,7 @@ def _count(
 def _summarise(
     rejections: Any, undefined: Any, drawn: Any, level: Array, replicates: float
 ) -> PowerResult:
+    drawn = drawn.reshape(drawn.shape + (1,) * (rejections.ndim - drawn.ndim))
     sound = drawn & jnp.all((level > 0) & (level < 1))
     rate = jnp.where(sound & (undefined < replicates), rejections / replicates, jnp.nan)
     rate = jnp.minimum(rate, 1)

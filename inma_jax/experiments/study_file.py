@@ -23,7 +23,7 @@ from inma_jax.experiments.rejection_rates import as_level
 from inma_jax.model.base import Model
 from inma_jax.model.fields import read_model
 from inma_jax.model.inar import ALPHAS
-from inma_jax.simulation.in_memory import as_replicates, as_shape, require_room, sampler_for
+from inma_jax.simulation.in_memory import as_replicates, as_shape, require_room
 
 _STUDY_FORMAT = 1
 _MOST_POINTS, _MOST_BYTES = 100_000, 50_000_000
@@ -151,11 +151,11 @@ def _read_settings(
         at = ", ".join(f"{name} = {value!r}" for name, value in point.items())
         with inside(f"{label!r} at {at}" if point else repr(label)):
             model, spelling = _read_model(_substitute(template, point))
-            recipe = sampler_for(model, spelling.get("burn_in"))
+            sampler = model.sampler(spelling.get("burn_in"))
             if not shapes and model.is_stationary:
                 raise ValueError("it has no keep to give its grid, so the study needs shapes")
             for shape in [model.shape] if model.shape else shapes:
-                require_room(recipe, 1, shape, "A study holds whole fields, so use smaller shapes")
+                require_room(sampler, 1, shape, "A study holds whole fields, so use smaller shapes")
                 settings.append(Setting(label, point, spelling, model, shape))
     if unused := own.keys() - sweep.keys():
         raise ValueError(f"the model does not use the sweep name {min(unused)!r}")

@@ -17,8 +17,9 @@ import numpy as np
 
 from inma_jax._core.checks import require_level
 from inma_jax._core.compilation import jit
-from inma_jax._core.contexts import any_sharding, concretely, standard_promotion
+from inma_jax._core.contexts import any_sharding, standard_promotion
 from inma_jax._core.display import p_value_text, printable
+from inma_jax._core.jax_internals import concretely
 from inma_jax._core.loops import over_axes
 from inma_jax._numerics.fourier import quick_shape
 from inma_jax.fitting.family.mean import Regression

@@ -12,8 +12,8 @@ import jax
 import numpy as np
 
 from inma_jax._core.checks import is_traced
-from inma_jax._core.contexts import concretely
 from inma_jax._core.display import listed, warn
+from inma_jax._core.jax_internals import concretely
 from inma_jax._core.node import show
 from inma_jax.data.lattice import is_staggered
 from inma_jax.fitting.advice import (

@@ -12,7 +12,8 @@ from jax.tree_util import Partial
 
 from inma_jax._core.checks import is_traced
 from inma_jax._core.compilation import jit
-from inma_jax._core.contexts import concretely, standard_promotion
+from inma_jax._core.contexts import standard_promotion
+from inma_jax._core.jax_internals import concretely
 from inma_jax.fitting.estimators.yule_walker import Mismatch
 from inma_jax.fitting.family.family import Family
 from inma_jax.fitting.family.window import FreeWindow

@@ -14,9 +14,11 @@ from inma_jax._core.contexts import standard_promotion
 from inma_jax._core.loops import even_share
 from inma_jax._core.progress import progress_bar
 from inma_jax.model.base import Model
-from inma_jax.samplers.base import draw_counts
-from inma_jax.samplers.words import WORDS_PER_COUNTER, Shape, seed_from
-from inma_jax.simulation.in_memory import as_replicates, require_room, sampler_for, shape_for
+from inma_jax.samplers.words import WORDS_PER_COUNTER, Shape, key_or_seed
+from inma_jax.simulation.in_memory import (
+    Request,
+    require_room,
+)
 
 _TILE_CELLS = 2**23
 _DTYPE = np.dtype("<i4")
@@ -32,20 +34,22 @@ def simulate_to_file(
     *,
     burn_in: int | None = None,
     progress: bool | None = None,
+    sampler: str = "auto",
 ) -> None:
     """Write what `simulate` would return to a ``.npy`` file, however large it is.
 
     The file appears whole or not at all. Read it with ``np.load(path, mmap_mode="r")``. An INAR
     field cannot be tiled, so each one must fit in memory.
     """
-    seed, sampler, shape = seed_from(key), sampler_for(model, burn_in), shape_for(model, shape)
-    whole = (1 if replicates is None else as_replicates(replicates), *shape)
-    if sampler.margin is None:
-        require_room(sampler, 1, shape, "An INAR field cannot be tiled, so choose a smaller shape")
+    each = 1 if replicates is None else replicates
+    key, chosen, shape, batch, _, fields = Request.of(key, model, shape, each, sampler, burn_in)
+    seed, whole = key_or_seed(key), (fields, *shape)
+    if chosen.margin is None:
+        require_room(chosen, 1, shape, "An INAR field cannot be tiled, so choose a smaller shape")
         tile = (even_share(whole[0], _TILE_CELLS // math.prod(shape)), *shape)
     else:
         tile = _tile_shape(whole)
-    sampler = sampler.with_tables(seed)
+    chosen = chosen.with_tables(seed)
     size = math.prod(whole) * _DTYPE.itemsize
     with atomic_path(path) as scratch, scratch.open("wb") as file:
         if size > (free := shutil.disk_usage(scratch).free):
@@ -53,14 +57,14 @@ def simulate_to_file(
                 f"{path} would take {size / 2**30:,.1f} GiB, and its disk has {free / 2**30:,.1f} "
                 "GiB free; write fewer or smaller fields, or to another disk"
             )
-        stored = shape if replicates is None else whole
+        stored = *batch, *[int(each)] * (replicates is not None), *shape
         header = {"descr": _DTYPE.str, "fortran_order": False, "shape": stored}
         np.lib.format.write_array_header_1_0(file, header)
         data_start = file.tell()
         with progress_bar(math.prod(whole), "cells", progress) as advance:
             for start in itertools.product(*map(range, (0, 0, 0), whole, tile)):
                 corner = np.array(start, np.int32)
-                counts = np.asarray(draw_counts(tile, sampler, seed, corner))
+                counts = np.asarray(chosen.counts(tile, seed, corner))
                 counts = counts[tuple(slice(n - at) for n, at in zip(whole, start, strict=True))]
                 _write_tile(file, data_start, whole, start, counts)
                 advance(counts.size)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from inma_jax._core.checks import spread
 from inma_jax._core.node import Node
 from inma_jax.model.covariance import Covariance
 from inma_jax.model.description import Description
@@ -178,9 +179,18 @@ class Model(Node):
 
     # Draws
 
-    def sampler(self, burn_in: Any = None) -> Sampler:
-        """What draws its fields. It raises if the model is concrete and cannot be drawn."""
+    def sampler(self, burn_in: Any = None, direct: bool = False) -> Sampler:
+        """What draws its fields. It raises if the model is concrete and cannot be drawn.
+
+        With `direct` it builds no tables, and the model may be a batch, whose axes then lead in
+        each leaf of the sampler.
+        """
         raise NotImplementedError
+
+    @property
+    def direct_cells(self) -> int:
+        """For up to how many cells in all the direct sampler is the quicker."""
+        return 0
 
     # Structure
 
@@ -272,9 +282,9 @@ class Cellwise(Model):
         """The tile's cells, where the field has these `counts`. See `cell_binomials`."""
         raise NotImplementedError
 
-    def sampler(self, burn_in: Any = None) -> Sampler:
+    def sampler(self, burn_in: Any = None, direct: bool = False) -> Sampler:
         self.check()
-        return CellwiseSampler.unchecked(field=self.field.sampler(burn_in), model=self)
+        return CellwiseSampler.unchecked(field=self.field.sampler(burn_in, direct), model=self)
 
     def cell_variance(self) -> Array:
         return self.slope() ** 2 * self.field.cell_variance() + self.own_variance()
@@ -322,6 +332,20 @@ def as_model(model: Any, name: str = "model") -> Model:
             f"{type(model).__name__}{hint}"
         )
     return model
+
+
+def broadcast_batches(owner: str, batch: tuple[int, ...], part: Any) -> tuple[tuple[int, ...], Any]:
+    """The batch that `owner`'s makes with a law's or a field's, and that part spread over it."""
+    if batch == (own := part.batch_shape):
+        return batch, part
+    try:
+        whole = np.broadcast_shapes(batch, own)
+    except ValueError:
+        raise ValueError(
+            f"{owner} makes a batch of shape {batch}, but {type(part).__name__} has one of shape "
+            f"{own}; the two must agree, or broadcast"
+        ) from None
+    return whole, jax.tree.map(lambda x: spread(x, whole, x.ndim - len(own)), part)
 
 
 def _cell_pairs(grid: Array, lags: Any) -> tuple[Array, Array, Array]:

@@ -87,12 +87,17 @@ class Coupling:
         name = f"the gap between {self!r}.patterns and a law with P(Z_a = 1) = beta_a"
         return [Requirement(name, error, error <= 1e-5, "0")]
 
+    @property
+    def _is_independence(self) -> bool:
+        """A subclass of it may have changed the law."""
+        return type(self) is Independence
+
     def _weighted_patterns(self, beta: Array) -> tuple[Array, Array]:
         patterns, weights = self.patterns(beta)
         return jnp.asarray(patterns, beta.dtype), jnp.asarray(weights, beta.dtype)
 
     def __eq__(self, other: object) -> bool:
-        return type(self) is type(other) and vars(self) == vars(other)
+        return self is other or (type(self) is type(other) and vars(self) == vars(other))
 
     def __hash__(self) -> int:
         return hash((type(self), *vars(self).items()))

@@ -12,8 +12,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from inma_jax._core import loops
-from inma_jax._core.checks import Requirement, as_floats, as_table, probability
-from inma_jax.model.base import Stationary, Thinnings
+from inma_jax._core.checks import Requirement, as_parameter, as_table, probability, spread
+from inma_jax.model.base import Stationary, Thinnings, broadcast_batches
 from inma_jax.model.covariance import Covariance
 from inma_jax.model.description import (
     Description,
@@ -22,7 +22,7 @@ from inma_jax.model.description import (
     read_numbers,
     shortest,
 )
-from inma_jax.model.innovations.base import Innovations, check_innovations
+from inma_jax.model.innovations.base import Innovations, as_innovations
 from inma_jax.samplers.autoregressive import AutoregressiveSampler, choose_burn_in
 from inma_jax.samplers.base import Sampler
 
@@ -52,10 +52,11 @@ class INAR(Stationary):
         self, alpha10: ArrayLike, alpha01: ArrayLike, alpha11: ArrayLike, innovations: Innovations
     ) -> None:
         given = {"alpha10": alpha10, "alpha01": alpha01, "alpha11": alpha11}
-        alphas = {name: as_floats(name, value) for name, value in given.items()}
+        alphas = {name: as_parameter(name, value) for name, value in given.items()}
+        law = as_innovations(innovations)
         for name, alpha in alphas.items():
-            check_innovations(innovations, alpha.shape, f"{name} of shape {alpha.shape}")
-        self.assign(**alphas, innovations=innovations)
+            batch, law = broadcast_batches(f"{name} of shape {alpha.shape}", alpha.shape, law)
+        self.assign(**{name: spread(x, batch) for name, x in alphas.items()}, innovations=law)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -120,9 +121,10 @@ class INAR(Stationary):
     def covariance(self, shape: tuple[int, ...]) -> Covariance:
         raise ValueError("predict needs an INMA field; approximate(model, order).model is one")
 
-    def sampler(self, burn_in: Any = None) -> Sampler:
+    def sampler(self, burn_in: Any = None, direct: bool = False) -> Sampler:
         self.check()
-        return AutoregressiveSampler.of(self, burn_in=choose_burn_in(self, burn_in))
+        make = AutoregressiveSampler.without_tables if direct else AutoregressiveSampler.of
+        return make(self, burn_in=choose_burn_in(self, burn_in))
 
     def require_cell_law(self, purpose: str) -> None:
         raise ValueError(

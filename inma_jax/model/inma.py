@@ -13,16 +13,17 @@ from inma_jax._core import loops
 from inma_jax._core.checks import (
     Requirement,
     as_choice,
-    as_floats,
     as_numbers,
     as_pair,
+    as_parameter,
     as_table,
     inside,
     probability,
+    spread,
 )
 from inma_jax._numerics.linear import matmul
 from inma_jax._numerics.power_series import NO_FLOOR, Wide, tail_bound
-from inma_jax.model.base import Stationary, Thinnings
+from inma_jax.model.base import Stationary, Thinnings, broadcast_batches
 from inma_jax.model.couplings import BUILT_IN_COUPLINGS, Coupling, Independence
 from inma_jax.model.description import (
     Description,
@@ -32,7 +33,7 @@ from inma_jax.model.description import (
     read_numbers,
     shortest,
 )
-from inma_jax.model.innovations.base import Innovations, check_innovations
+from inma_jax.model.innovations.base import Innovations, as_innovations
 from inma_jax.model.lags import at_lags, is_zero, lag_grid, overlap
 from inma_jax.model.precision import (
     FEW_COEFFICIENTS,
@@ -44,6 +45,7 @@ from inma_jax.model.precision import (
 from inma_jax.model.series import FLOAT_FLOOR, Factors, cell_series, pair_series
 from inma_jax.model.windows import BUILT_IN_WINDOWS
 from inma_jax.samplers.base import Sampler
+from inma_jax.samplers.direct import FEW_CELLS, DirectSampler
 from inma_jax.samplers.joint import JointSampler
 from inma_jax.samplers.thinning import StagedSampler
 from inma_jax.samplers.wide_window import LEAST_WIDE, WideWindowSampler
@@ -74,7 +76,7 @@ class INMA(Stationary):
 
     Args:
         beta: thinning probabilities in [0, 1], one for each position of the window. Leading
-            axes make a batch of models, and the innovations must then have them too.
+            axes make a batch of models, and broadcast with those of the innovations.
         innovations: the law of ε.
         thinning: how the thinnings of one innovation depend on each other.
         origin: the position of the cell's own innovation. A corner gives a unilateral
@@ -100,13 +102,15 @@ class INMA(Stationary):
         thinning: Coupling = Independence(),
         origin: tuple[int, int] = (0, 0),
     ) -> None:
-        beta = as_floats("beta", beta)
+        beta = as_parameter("beta", beta)
         if beta.ndim < 2 or 0 in beta.shape[-2:]:
             raise ValueError(
                 f"beta must be a matrix, but has shape {beta.shape}; a time series has one row, "
                 "as in [[1.0, 0.5]]"
             )
-        check_innovations(innovations, beta.shape[:-2], f"beta of shape {beta.shape}")
+        owner, law = f"beta of shape {beta.shape}", as_innovations(innovations)
+        batch, innovations = broadcast_batches(owner, beta.shape[:-2], law)
+        beta = spread(beta, batch, 2)
         origin = as_origin(origin, (beta.shape[-2] - 1, beta.shape[-1] - 1))
         thinning = as_coupling(thinning)
         self.assign(beta=beta, innovations=innovations, thinning=thinning, origin=origin)
@@ -294,15 +298,23 @@ class INMA(Stationary):
 
     # Draws
 
-    def sampler(self, burn_in: Any = None) -> Sampler:
+    def sampler(self, burn_in: Any = None, direct: bool = False) -> Sampler:
         """The choice depends on nothing that can be traced."""
         if burn_in is not None:
             raise ValueError("burn_in is for INAR models: an INMA field is exact without one")
-        if self.beta.size >= LEAST_WIDE and type(self.thinning) is Independence:
-            return WideWindowSampler.of(self)
-        if self.beta.size < LEAST_WIDE and self.thinning in BUILT_IN_COUPLINGS.values():
+        if direct:
+            return DirectSampler.of(self)
+        if self._has_joint_tables:
             return JointSampler.of(self)
-        return StagedSampler.of(self)
+        return (WideWindowSampler if self.thinning._is_independence else StagedSampler).of(self)
+
+    @property
+    def direct_cells(self) -> int:
+        return FEW_CELLS if self._has_joint_tables else 0
+
+    @property
+    def _has_joint_tables(self) -> bool:
+        return self.beta.size < LEAST_WIDE and self.thinning in BUILT_IN_COUPLINGS.values()
 
     # Structure
 

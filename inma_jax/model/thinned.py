@@ -14,11 +14,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from inma_jax._core.checks import Requirement, as_floats, as_table, is_traced, probability
+from inma_jax._core.checks import (
+    Requirement,
+    as_parameter,
+    as_table,
+    is_traced,
+    probability,
+    spread,
+)
 from inma_jax._core.loops import block_cells, even_share
 from inma_jax._core.node import Node, show
 from inma_jax._numerics.power_series import Wide, tail_bound
-from inma_jax.model.base import Cellwise, ClassLaws, Model, Thinnings
+from inma_jax.model.base import Cellwise, ClassLaws, Model, Thinnings, broadcast_batches
 from inma_jax.model.description import Description, describe_law, read_law, read_numbers, shortest
 from inma_jax.model.inma import INMA
 from inma_jax.model.innovations.base import Innovations
@@ -26,7 +33,7 @@ from inma_jax.model.innovations.negative_binomial import NegativeBinomial
 from inma_jax.model.innovations.poisson import Poisson
 from inma_jax.model.series import with_added
 from inma_jax.samplers.base import Sampler
-from inma_jax.samplers.cellwise import added_counts, cell_binomials, is_drawable, plus
+from inma_jax.samplers.cellwise import added_counts, cell_binomials, drawable_cells, plus
 from inma_jax.samplers.words import Tile
 
 _VERSION_WITH_ADDED_COUNTS = 3
@@ -42,7 +49,7 @@ class Thinned(Cellwise):
 
     Args:
         field: the stationary field Y.
-        keep: a probability for each cell of the grid. A batch of fields needs its leading axes.
+        keep: a probability for each cell of the grid. Leading axes broadcast with the field's.
         added: a `Poisson` or `NegativeBinomial` law whose parameters have the shape of `keep`.
             Each cell gets one independent count from it as well, which lets a few cells have a
             higher mean than Y.
@@ -61,11 +68,10 @@ class Thinned(Cellwise):
     def __init__(self, field: INMA, keep: Any, added: Innovations | None = None) -> None:
         if not isinstance(field, INMA):
             raise ValueError(f"field must be an INMA model, not {type(field).__name__}")
-        keep = as_floats("keep", keep)
-        if keep.ndim < 2 or keep.shape[:-2] != field.batch_shape or 0 in keep.shape[-2:]:
-            leading = "".join(f"{n}, " for n in field.batch_shape)
+        keep = as_parameter("keep", keep)
+        if keep.ndim < 2 or 0 in keep.shape[-2:]:
             raise ValueError(
-                f"keep must have shape ({leading}rows, columns), a probability for each cell, "
+                f"keep must have shape (rows, columns), a probability for each cell, "
                 f"but has shape {keep.shape}"
             )
         if added is not None and (
@@ -75,6 +81,8 @@ class Thinned(Cellwise):
                 "added must be a Poisson or NegativeBinomial law whose parameters have the shape "
                 f"of keep, {keep.shape}, not {added!r}"
             )
+        batch, field = broadcast_batches(f"keep of shape {keep.shape}", keep.shape[:-2], field)
+        keep, added = jax.tree.map(lambda x: spread(x, batch, 2), (keep, added))
         self.assign(field=field, keep=keep, added=added)
 
     @property
@@ -228,10 +236,15 @@ class Thinned(Cellwise):
 
     # Draws
 
-    def sampler(self, burn_in: Any = None) -> Sampler:
-        sampler, added = super().sampler(burn_in), self.added
-        if not (added is None or is_traced(added) or is_drawable(jax.tree.map(np.asarray, added))):
-            raise ValueError("the added counts could overflow int32 (2,147,483,647)")
+    def sampler(self, burn_in: Any = None, direct: bool = False) -> Sampler:
+        sampler, added = super().sampler(burn_in, direct), self.added
+        if not (added is None or is_traced(added)):
+            fits = drawable_cells(added._on_host())
+            if not fits.all():
+                raise ValueError(
+                    "the added counts could overflow int32 (2,147,483,647) at index "
+                    f"{np.argwhere(~fits)[0].tolist()}"
+                )
         return sampler
 
     def draw_given(self, counts: Array, tile: Tile) -> Array:

@@ -14,8 +14,9 @@ from jax import Array, lax
 from inma_jax._core import loops
 from inma_jax._core.checks import as_int, is_traced
 from inma_jax._core.compilation import jit, optimised
-from inma_jax._core.contexts import any_sharding, concretely, standard_promotion, vary_alike
+from inma_jax._core.contexts import any_sharding, standard_promotion, vary_alike
 from inma_jax._core.display import warn
+from inma_jax._core.jax_internals import concretely
 from inma_jax._numerics.power_series import tail_bound
 from inma_jax.data.grids import Grid, as_grid
 from inma_jax.fitting.results import Fit

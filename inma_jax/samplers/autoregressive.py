@@ -13,9 +13,7 @@ from jax import Array
 from inma_jax._core import loops
 from inma_jax._core.checks import as_int, is_traced
 from inma_jax._core.compilation import jit
-from inma_jax._core.contexts import (
-    concretely,
-)
+from inma_jax._core.jax_internals import concretely
 from inma_jax._core.loops import block_cells, even_share
 from inma_jax.samplers.base import in_blocks
 from inma_jax.samplers.tables import (
@@ -147,10 +145,12 @@ def choose_burn_in(model: INAR, burn_in: Any) -> BurnIn:
     if is_traced(model):
         return BurnIn(_TRACED_ROOM, None)
     with concretely():
-        needed = int(_needed_burn_in(model))
+        each = np.asarray(_needed_burn_in(model))
+    needed, worst = int(each.max()), np.unravel_index(each.argmax(), each.shape)
     if needed > _LONGEST_DEFAULT:
+        which = f"the INAR model at index {list(map(int, worst))}" if worst else "this INAR model"
         raise ValueError(
-            f"this INAR model is so close to non-stationary that it needs a burn-in of {needed}; "
+            f"{which} is so close to non-stationary that it needs a burn-in of {needed}; "
             f"above {_LONGEST_DEFAULT}, pass burn_in yourself"
         )
     # A few sizes serve a whole sweep, which then need not compile for each value.

@@ -6,6 +6,7 @@ The sampler is a pytree, whose `draw` method is then compiled.
 
 import itertools
 import math
+import threading
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -21,10 +22,12 @@ from inma_jax._core.contexts import any_sharding, standard_promotion
 from inma_jax._core.loops import even_share
 from inma_jax._core.node import Node
 from inma_jax._core.threads import on_every_core
-from inma_jax.samplers.words import WORDS_PER_COUNTER, Shape, Tile
+from inma_jax._numerics.philox import is_key
+from inma_jax.samplers.words import WORDS_PER_COUNTER, Shape, Tile, seed_from
 
 # XLA takes an array that is aligned like this as it is, and copies any other.
 _ALIGNMENT = 64
+_LARGEST_SCRATCH = 2**20
 
 
 class Sampler(Node):
@@ -47,6 +50,11 @@ class Sampler(Node):
         """The rows and columns that a tile draws beyond itself, or None if a field has no tiles."""
         return 0, 0
 
+    @property
+    def thread_dtype(self) -> Any:
+        """A type that holds its counts."""
+        return np.int32
+
     def with_tables(self, seed: Array) -> Self:
         """The same, with whatever takes long to build and can be kept between calls."""
         return self
@@ -54,6 +62,34 @@ class Sampler(Node):
     def working_cells(self, shape: tuple[int, int]) -> int:
         """How many cells it holds beside the fields."""
         return 0
+
+    def counts(self, shape: Shape, seed: Array, start: Any) -> Any:
+        """The counts from `start` = (replicate, row, column) on, whose column is a multiple of 4.
+
+        `seed` is as from `key_or_seed`.
+        On a CPU and outside any trace, each core draws tiles of its own and the host joins them in
+        a NumPy array: XLA would share each small kernel among the cores, and wait for all after
+        it. Those tiles have one shape for most numbers of replicates, so a new one seldom compiles.
+        """
+        is_placed = not isinstance(start, np.ndarray) or not jax.sharding.get_abstract_mesh().empty
+        if is_placed or is_traced((self, seed)) or not _is_loose_on_a_cpu(seed):
+            return draw_tile(shape, self, seed, start)
+        counts, own = aligned(shape, np.int32), self.thread_tile(shape)
+        corners = list(itertools.product(range(0, shape[0], own[0]), range(0, shape[1], own[1])))
+        sampler = jax.tree.map(_placed, self) if len(corners) > 1 else self
+
+        def draw(corner: tuple[int, int]) -> None:
+            part = counts[corner[0] :, corner[1] :][: own[0], : own[1]]
+            place = np.array(
+                [start[0] + corner[0], start[1] + corner[1], start[2], len(part)], np.int32
+            )
+            scratch = _SCRATCH.take(own, self.thread_dtype)
+            drawn = _draw_on_one_core(scratch, sampler, seed, place)
+            part[...] = np.asarray(drawn)[: len(part), : part.shape[1]]
+            _SCRATCH.keep(drawn)
+
+        on_every_core(draw, corners)
+        return counts
 
     def thread_tile(self, shape: Shape) -> Shape:
         """The part of a tile that one core draws in a call."""
@@ -69,31 +105,6 @@ class Sampler(Node):
         return most, rows, columns
 
 
-def draw_counts(shape: Shape, sampler: Sampler, seed: Array, start: Any) -> Any:
-    """The counts from `start` = (replicate, row, column) on, whose column is a multiple of 4.
-
-    On a CPU and outside any trace, each core draws tiles of its own and the host joins them in a
-    NumPy array: XLA would share each small kernel among the cores, and wait for all after it.
-    Those tiles have one shape for any number of replicates, so a new number compiles nothing.
-    """
-    is_placed = not isinstance(start, np.ndarray) or not jax.sharding.get_abstract_mesh().empty
-    if is_placed or is_traced((sampler, seed)) or not _is_loose_on_a_cpu(seed):
-        return _draw_anywhere(shape, sampler, seed, start)
-    counts, own = aligned(shape, np.int32), sampler.thread_tile(shape)
-    corners = list(itertools.product(range(0, shape[0], own[0]), range(0, shape[1], own[1])))
-    if len(corners) > 1:
-        sampler = jax.device_put(sampler)
-
-    def draw(corner: tuple[int, int]) -> None:
-        part = counts[corner[0] :, corner[1] :][: own[0], : own[1]]
-        at = start + np.array([*corner, 0], np.int32)
-        drawn = _draw_on_one_core(own, sampler, seed, at, np.int32(len(part)))
-        part[...] = np.asarray(drawn)[: len(part), : part.shape[1]]
-
-    on_every_core(draw, corners)
-    return counts
-
-
 @standard_promotion
 @any_sharding
 def _draw(
@@ -101,15 +112,42 @@ def _draw(
 ) -> Array:
     # The barrier stops XLA from working on a constant model in its slow interpreter.
     sampler = lax.optimization_barrier(lax.stop_gradient(sampler))
-    return sampler.draw(Tile(seed, start, shape), wanted)
+    return sampler.draw(Tile(seed_from(seed) if is_key(seed) else seed, start, shape), wanted)
 
 
-_draw_anywhere = jit(_draw, static_argnums=0)
-_draw_on_one_core = jit(_draw, static_argnums=0, compiler_options=jax_internals.ON_ONE_CORE)
+draw_tile = jit(_draw, static_argnums=0)
+
+
+@jit(donate_argnums=0, keep_unused=True, compiler_options=jax_internals.ON_ONE_CORE)
+def _draw_on_one_core(scratch: Array, sampler: Sampler, seed: Array, place: Array) -> Array:
+    """`place` holds the start, and how many replicates are wanted."""
+    return _draw(scratch.shape, sampler, seed, place[:3], place[3]).astype(scratch.dtype)
+
+
+class _Scratch(threading.local):
+    """A thread's last tile, whose memory the next takes over: new pages cost a fifth of a draw."""
+
+    array: Array | None = None
+
+    def take(self, shape: Shape, dtype: Any) -> Array:
+        array, self.array = self.array, None
+        if array is None or array.shape != shape or array.dtype != dtype:
+            return jax_internals.to_device(np.zeros(shape, dtype))
+        return array
+
+    def keep(self, array: Array) -> None:
+        self.array = array if array.size <= _LARGEST_SCRATCH else None
+
+
+_SCRATCH = _Scratch()
+
+
+def _placed(x: Any) -> Array:
+    return x if isinstance(x, Array) else jax_internals.to_device(np.asarray(x))
 
 
 def _is_loose_on_a_cpu(seed: Array) -> bool:
-    return not seed.committed and all(device.platform == "cpu" for device in seed.devices())
+    return not seed.committed and next(iter(seed.devices())).platform == "cpu"
 
 
 def block_shape(shape: Shape, order: tuple[int, int], cells: int) -> Shape:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -82,7 +82,11 @@ def added_counts(law: Innovations, tile: Tile) -> Array:
 
 
 def is_drawable(added: Innovations) -> Array:
-    return (added.mean + 20 * added.variance**0.5 < _LARGEST_ADDED).all()
+    return drawable_cells(added).all()
+
+
+def drawable_cells(added: Innovations) -> Any:
+    return added.mean + 20 * added.variance**0.5 < _LARGEST_ADDED
 
 
 def plus(fields: Array, added: Array) -> Array:

@@ -11,10 +11,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from inma_jax._core import loops
 from inma_jax._core.compilation import as_one_array, own_kernel
+from inma_jax._core.jax_internals import to_device
 from inma_jax._core.loops import block_cells, even_share
 from inma_jax.samplers.alias import (
     column_mask,
@@ -99,12 +101,17 @@ class JointSampler(StagedSampler):
             return super().with_tables(seed)
         # An accelerator would wait for the host at each turn of a loop of unknown length. On a
         # CPU such a loop costs nothing, and lets one program serve a whole sweep.
-        if not (on_host := must_stay_on_host(seed)) and jax.default_backend() == "cpu":
-            return self
+        on_host = must_stay_on_host(seed)
         tables = trimmed(self.tables) if on_host else _on_device(self, jax.default_device.value)
+        if not on_host and jax.default_backend() == "cpu":
+            return self._replace(tables=tables)
         return self._replace(
             tables=tables, lengths=LoopLengths(*map(int, LoopLengths.of(self.tables)))
         )
+
+    @property
+    def thread_dtype(self) -> Any:
+        return np.uint16 if self.method == Method.TABLE else np.int32
 
     def thread_tile(self, shape: Shape) -> Shape:
         if self.method != Method.TABLE:
@@ -139,7 +146,7 @@ def _bounds_and_laws(sampler: JointSampler) -> tuple[CountBounds, StageLaws]:
 
 @cached
 def _on_device(sampler: JointSampler, _: Any) -> JointTables:
-    return jax.device_put(sampler.tables)
+    return jax.tree.map(to_device, sampler.tables)
 
 
 def _draw_block(

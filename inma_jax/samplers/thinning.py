@@ -7,7 +7,6 @@ and each loop would copy its tables at every turn, so a batch of models is taken
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import threading
 from collections.abc import Callable, Hashable
@@ -21,13 +20,8 @@ from jax import Array, lax
 from inma_jax._core import loops
 from inma_jax._core.checks import is_traced
 from inma_jax._core.compilation import jit
-from inma_jax._core.contexts import (
-    concretely,
-    standard_promotion,
-    vary_alike,
-    vary_over,
-    varying_axes,
-)
+from inma_jax._core.contexts import standard_promotion, vary_alike, vary_over, varying_axes
+from inma_jax._core.jax_internals import concretely
 from inma_jax._core.loops import block_cells, broadcast_batch
 from inma_jax.samplers.base import Sampler, block_shape, in_blocks
 from inma_jax.samplers.tables import (
@@ -90,22 +84,30 @@ class ThinningSampler(Sampler):
     @classmethod
     def of(cls, model: Any, **options: Any) -> Self:
         """Check the model, and choose its method."""
-        blank = {field.name: None for field in dataclasses.fields(cls)}
-        sampler = cls.unchecked(**blank | options | {"model": model})
+        model.check()
+        sampler = cls._of(model, **options)
         if is_traced(model):
-            model.check()
             return sampler
-        # The bounds tell of a bad model too, and are kept.
         settled = sampler._replace(**_settled(sampler))
-        if settled.method == Method.NONE:
-            model.check()
-            raise ValueError(f"counts could overflow int32 (2,147,483,647) under {model!r}")
-        if settled.method == Method.REJECTION and not model.innovations._has_draw():
-            raise ValueError(
-                f"{model.innovations!r} needs a draw method for counts above 2**20, or too large "
-                "for the tables of a wide window"
-            )
+        _require_method(model, settled.method)
         return settled
+
+    @classmethod
+    def without_tables(cls, model: Any, **options: Any) -> Self:
+        """For one model or a batch, by rejection. A law with no `draw` needs tables after all."""
+        method = Method.REJECTION if model.innovations._has_draw() else Method.DIGITS
+        sampler = cls._of(model, method=method, **options)
+        if not is_traced(model):
+            with concretely():
+                methods = np.asarray(_methods_of_batch(len(model.batch_shape), sampler))
+            worst = np.unravel_index(methods.argmax(), methods.shape)
+            member = jax.tree.map(lambda x: np.asarray(x)[worst], model)
+            _require_method(member, methods[worst], [int(i) for i in worst])
+        return sampler
+
+    @classmethod
+    def _of(cls, model: Any, **values: Any) -> Self:
+        return cls.unchecked(**dict.fromkeys(cls.__dataclass_fields__) | values | {"model": model})
 
     def settle(self) -> dict[str, Any]:
         """The attributes that follow from a concrete model."""
@@ -113,15 +115,21 @@ class ThinningSampler(Sampler):
         return {"bounds": bounds, "method": Method(int(bounds.method))}
 
     def with_tables(self, seed: Array) -> Self:
-        if must_stay_on_host(seed) or self.method in (None, Method.REJECTION):
+        if must_stay_on_host(seed) or self.bounds is None or self.method == Method.REJECTION:
             return self
         return self._replace(tables=_source_on_device(self, jax.default_device.value))
 
     def draw(self, tile: Tile, wanted: Array | None = None) -> Array:
         if self.method is None:
             return self._draw_traced(tile)
-        source = self.tables or self.source(self.method, self.bounds)
-        return self.draw_from(source, self.method, self.bounds, tile, wanted)
+        if self.bounds is not None:
+            source = self.tables or self.source(self.method, self.bounds)
+            return self.draw_from(source, self.method, self.bounds, tile, wanted)
+        bounds = self.count_bounds()
+        valid = bounds.method <= int(self.method)
+        bounds = jax.tree.map(lambda x: jnp.where(valid, x, 0), bounds)
+        source = self.source(self.method, bounds, lean=True)
+        return jnp.where(valid, self.draw_from(source, self.method, bounds, tile, wanted), -1)
 
     def _draw_traced(self, tile: Tile) -> Array:
         @jax.custom_batching.custom_vmap
@@ -267,6 +275,22 @@ def compiled_bounds(sampler: ThinningSampler) -> Any:
     return sampler.count_bounds()
 
 
+@jit(static_argnums=0)
+def _methods_of_batch(axes: int, sampler: ThinningSampler) -> Array:
+    return loops.over_axes(lambda one: one.count_bounds().method, axes)(sampler)
+
+
+def _require_method(model: Any, method: Any, index: list[int] | None = None) -> None:
+    where = f", at index {index} of the batch" if index else ""
+    if method == Method.NONE:
+        raise ValueError(f"counts could overflow int32 (2,147,483,647) under {model!r}{where}")
+    if method == Method.REJECTION and not model.innovations._has_draw():
+        raise ValueError(
+            f"{model.innovations!r} needs a draw method for counts above 2**20, or too large for "
+            f"the tables of a wide window{where}"
+        )
+
+
 def must_stay_on_host(seed: Array) -> bool:
     """In a trace or under a mesh, an array on a device would not be free to go where it is used."""
     return is_traced(seed) or not jax.sharding.get_abstract_mesh().empty
@@ -289,9 +313,9 @@ def cached(function: Callable[..., Result]) -> Callable[..., Result]:
 
     @functools.wraps(function)
     def remembering(sampler: ThinningSampler, *rest: Hashable) -> Result:
-        arrays = map(np.asarray, jax.tree.leaves(sampler.model))
+        arrays, structure = jax.tree.flatten(sampler.model._on_host())
         values = ((x.dtype, x.shape, x.tobytes()) for x in arrays)
-        key = function, type(sampler), jax.tree.structure(sampler.model), *values, *rest
+        key = function, type(sampler), structure, *values, *rest
         with _LOCK:
             result = cache().get(key)
         if result is None:

@@ -48,13 +48,23 @@ class Tile(NamedTuple):
         return jnp.asarray(grid).at[s[:, None], t[None]].get(mode="clip")
 
 
-def seed_from(key: Array) -> Array:
-    """A Philox key derived from a user's key of any kind."""
+def as_key(key: Array) -> Array:
     typed = is_key(key)
     raw = not typed and getattr(key, "dtype", None) == np.uint32 and key.ndim == 1
     if not (raw or (typed and key.ndim == 0)):
         raise ValueError(f"key must be one random key, such as jax.random.key(0), not {key!r}")
-    key = jax.random.wrap_key_data(key) if raw else key
+    return jax.random.wrap_key_data(key) if raw else key
+
+
+def key_or_seed(key: Array) -> Array:
+    """The usual kind of key as it is, which spares a call: the program derives its seed."""
+    key = as_key(key)
+    return key if jax.random.key_impl(key) == "threefry2x32" else seed_from(key)
+
+
+def seed_from(key: Array) -> Array:
+    """A Philox key derived from a user's key of any kind."""
+    key = as_key(key)
     if jax.random.key_impl(key) == "threefry2x32":
         return _two_words(key)
     if is_philox(key):
@@ -79,13 +89,18 @@ def cell_words(tile: Tile, stream: Any, beyond: int = 0) -> Array:
     counters = math.ceil((math.prod(tile.shape) + beyond) / WORDS_PER_COUNTER)
 
     def generate(seed: Array, start: Array, stream: Array) -> Array:
-        if counters <= _MOST_LISTED:
-            place = _listed_places(tile.shape, counters)
-        else:
-            place = _places(tile.shape, WORDS_PER_COUNTER, lax.iota(jnp.uint32, counters))
+        place = _counter_places(tile.shape, WORDS_PER_COUNTER, counters)
         return _side_by_side(_words_at(seed, start, stream, WORDS_PER_COUNTER, place))
 
     return own_kernel(generate, tile.seed, tile.start, jnp.asarray(stream, jnp.uint32)).ravel()
+
+
+def four_words(tile: Tile, stream: Any, cells: int) -> tuple[Array, ...]:
+    """Four words for each of the first `cells` of the tile, which may run into the next replicates.
+
+    They stay in registers if one kernel uses all four.
+    """
+    return _words_at(tile.seed, tile.start, stream, 1, _counter_places(tile.shape, 1, cells))
 
 
 def words_by_cell(tile: Tile, stream: Any) -> Array:
@@ -155,9 +170,11 @@ def _places(shape: Shape, step: int, index: Array) -> tuple[Array, Array, Array]
     return *_divide(line, shape[1]), column
 
 
-def _listed_places(shape: Shape, counters: int) -> Any:
-    """The same as a constant: in a small tile, reading a place is quicker than dividing."""
-    whole = counters, shape[1], shape[2] // WORDS_PER_COUNTER
+def _counter_places(shape: Shape, step: int, counters: int) -> Any:
+    """The same for the first counters. In a small tile, reading a constant beats dividing."""
+    if counters > _MOST_LISTED:
+        return _places(shape, step, lax.iota(jnp.uint32, counters))
+    whole = counters, shape[1], shape[2] // step
     return [axis.astype(np.uint32) for axis in np.unravel_index(np.arange(counters), whole)]
 
 

@@ -28,6 +28,8 @@ STREAM_INSTEAD = (
 
 def device_count(replicates: int, *arguments: Any) -> int:
     """How many local devices to use. A trace, a mesh or a default device settles placement."""
+    if jax.local_device_count() == 1:
+        return 1
     chosen = jax.default_device.value is not None or not jax.sharding.get_abstract_mesh().empty
     spread = not (chosen or is_traced(arguments)) and replicates >= jax.local_device_count()
     return jax.local_device_count() if spread else 1

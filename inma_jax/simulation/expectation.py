@@ -21,8 +21,8 @@ from jax.flatten_util import ravel_pytree
 from inma_jax._core import loops
 from inma_jax._core.checks import is_traced
 from inma_jax._core.compilation import jit
-from inma_jax._core.contexts import any_sharding, concretely, standard_promotion
-from inma_jax._core.jax_internals import as_function, closed_over
+from inma_jax._core.contexts import any_sharding, standard_promotion
+from inma_jax._core.jax_internals import as_function, closed_over, concretely
 from inma_jax._core.loops import block_cells
 from inma_jax._numerics.derivatives import not_differentiable, times_tangent
 from inma_jax._numerics.philox import portable

@@ -1,17 +1,20 @@
 """Fields in memory."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple, Self
 
-import jax
 import numpy as np
 from jax import Array
 
 from inma_jax._core.checks import as_int, as_pair
+from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import standard_promotion
+from inma_jax._core.jax_internals import to_device
 from inma_jax.model.base import Model, as_model
-from inma_jax.samplers.base import Sampler, draw_counts
-from inma_jax.samplers.words import seed_from
+from inma_jax.samplers.base import Sampler, draw_tile
+from inma_jax.samplers.direct import FEW_CELLS, DirectSampler
+from inma_jax.samplers.words import Shape, as_key, key_or_seed
+from inma_jax.simulation.choice import sampler_for
 from inma_jax.simulation.devices import (
     STREAM_INSTEAD,
     on_devices,
@@ -30,47 +33,89 @@ def simulate(
     replicates: int | None = None,
     *,
     burn_in: int | None = None,
+    sampler: str = "auto",
 ) -> Array:
     """Draw int32 fields: one of `shape`, or `replicates` of them along a first axis.
 
-    Replicate r depends on the key, r, the model and the shape alone, and a single field is
-    replicate 0. Replicates spread over the local devices. A traced model that is out of range,
-    or whose counts could overflow, gives -1 in every cell. Draws are integers, so `jax.grad`
-    treats them as constants.
+    A batch of models gives ``(*batch, replicates, *shape)``, with independent fields for each
+    member. Replicate r depends on the key, r, the model, its place in a batch, the shape and the
+    `sampler` alone, and a single field is replicate 0. Replicates spread over the local devices.
+    A traced model that is out of range, or whose counts could overflow, gives -1 in every cell of
+    its own fields. Draws are integers, so `jax.grad` treats them as constants.
 
     Args:
         shape: rows and columns. A `Thinned` model has its own, so this may be left out.
         burn_in: for an INAR model, the rows and columns to draw and discard. The default leaves
             each cell within 1e-6 of the stationary law. A traced model gets up to 104 by
             default, and -1 in every cell if it needs more.
+        sampler: ``"direct"`` builds no tables, which suits a model that draws few cells, as under
+            your own `jax.vmap` over models. ``"tables"`` suits one that draws many. The two give
+            different draws. ``"auto"`` takes the first for a batch of models, and for as many of
+            one model's first replicates as have up to 2,048 cells in all.
 
     >>> model = inma.INMA([[1.0, 0.4], [0.3, 0.7]], inma.Poisson(2.0))
     >>> inma.simulate(jax.random.key(0), model, (20, 30), replicates=5).shape
     (5, 20, 30)
+    >>> models = inma.INMA([[1.0, 0.4], [0.3, 0.7]], inma.Poisson([1.0, 2.0, 4.0]))
+    >>> inma.simulate(jax.random.key(0), models, (20, 30)).shape
+    (3, 20, 30)
     """
-    seed, sampler, shape = seed_from(key), sampler_for(model, burn_in), shape_for(model, shape)
-    total = 1 if replicates is None else as_replicates(replicates)
-    whole = total, *shape
-    parts = split_among_devices(whole, sampler.margin is not None, seed, model)
-    require_room(sampler, total, shape, devices=math.prod(parts))
-    tile = whole[0] // parts[0], whole[1] // parts[1], whole[2]
-    start = np.zeros(3, np.int32)
-    fields = on_devices(
-        draw_counts, (tile,), parts, tile[:2], sampler.with_tables(seed), seed, start
-    )
-    fields = fields.reshape(shape) if replicates is None else fields
-    return jax.device_put(fields) if isinstance(fields, np.ndarray) else fields
+    asked = Request.of(key, model, shape, 1 if replicates is None else replicates, sampler, burn_in)
+    key, chosen, shape, batch, _, total = asked
+    result = *batch, *[total // math.prod(batch)] * (replicates is not None), *shape
+    if isinstance(chosen, DirectSampler) and math.prod(result) <= FEW_CELLS:
+        return _draw_few(result, chosen, key)
+    seed, start = key_or_seed(key), np.zeros(3, np.int32)
+    parts = split_among_devices((total, *shape), chosen.margin is not None, seed, model)
+    require_room(chosen, total, shape, devices=parts[0] * parts[1])
+    tile = total // parts[0], shape[0] // parts[1], shape[1]
+    fields = on_devices(_counts, (tile,), parts, tile[:2], chosen.with_tables(seed), seed, start)
+    fields = fields.reshape(result)
+    return to_device(fields) if isinstance(fields, np.ndarray) else fields
 
 
-@standard_promotion
-def sampler_for(model: Model, burn_in: Any = None) -> Sampler:
-    """Check the model, and settle how it is drawn."""
-    if as_model(model).batch_shape:
-        model.check()
-        raise ValueError(
-            f"model is a batch of shape {model.batch_shape}; use jax.vmap to simulate each member"
-        )
-    return model.simplified().sampler(burn_in)
+@jit(static_argnums=0)
+def _draw_few(shape: tuple[int, ...], sampler: Sampler, key: Array) -> Array:
+    """In one program, since calling it takes longer than the draws."""
+    tile = math.prod(shape[:-2]), *shape[-2:]
+    return draw_tile(tile, sampler, key_or_seed(key), np.zeros(3, np.int32)).reshape(shape)
+
+
+def _counts(tile: Shape, sampler: Sampler, seed: Array, start: Any) -> Any:
+    return sampler.counts(tile, seed, start)
+
+
+class Request(NamedTuple):
+    """The checked arguments that the ways of drawing share."""
+
+    key: Array
+    sampler: Sampler
+    shape: tuple[int, int]
+    batch: tuple[int, ...]
+    first: int
+    """Where the sampler's axis of replicates begins. In a batch it runs over the members too."""
+    fields: int
+    """How many there are in all."""
+
+    @classmethod
+    def of(
+        cls,
+        key: Array,
+        model: Model,
+        shape: Any,
+        replicates: Any,
+        sampler: str,
+        burn_in: Any,
+        first: Any = 0,
+    ) -> Self:
+        key, shape = as_key(key), shape_for(as_model(model), shape)
+        first = as_int("first", first)
+        each, batch = as_replicates(replicates, first), model.batch_shape
+        if 0 in batch:
+            raise ValueError(f"model is an empty batch, of shape {batch}")
+        fields = as_replicates(each * math.prod(batch))
+        chosen = sampler_for(model, shape, range(first, first + each), sampler, burn_in)
+        return cls(key, chosen, shape, batch, 0 if batch else first, fields)
 
 
 def as_shape(shape: Any) -> tuple[int, int]:

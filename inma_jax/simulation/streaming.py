@@ -11,21 +11,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from inma_jax._core.checks import as_int, is_traced
+from inma_jax._core.checks import is_traced
 from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import any_sharding, standard_promotion
 from inma_jax._core.loops import block_cells, even_share
 from inma_jax._core.progress import progress_bar
 from inma_jax._numerics.philox import is_key, native, portable
 from inma_jax.model.base import Model
-from inma_jax.samplers.base import Sampler, draw_counts
-from inma_jax.samplers.words import Shape, seed_from, statistic_keys
+from inma_jax.samplers.base import Sampler
+from inma_jax.samplers.words import Shape, key_or_seed, seed_from, statistic_keys
+from inma_jax.simulation.choice import Numbering
 from inma_jax.simulation.devices import (
     device_count,
     gather_processes,
     on_devices,
 )
-from inma_jax.simulation.in_memory import as_replicates, require_room, sampler_for, shape_for
+from inma_jax.simulation.in_memory import (
+    Request,
+    require_room,
+)
 
 Statistic = Callable[[Array, Array], Any]
 
@@ -33,6 +37,7 @@ _BLOCKS_A_CHUNK = 4
 _LARGEST_CHUNK = _LARGEST_WORKSPACE = 2**26
 
 
+@standard_promotion
 def monte_carlo(
     key: Array,
     model: Model,
@@ -43,19 +48,20 @@ def monte_carlo(
     first: int = 0,
     progress: bool | None = None,
     burn_in: int | None = None,
+    sampler: str = "auto",
 ) -> Any:
     """``statistic(key, field)`` for each of the fields that `simulate` would give, stacked.
 
     Only a chunk of fields is held at a time. The work spreads over the local devices, and over
     the processes of `jax.distributed`, which must all make the same call and all get the whole
-    result.
+    result. A batch of models gives the axes ``(*batch, replicates)``.
 
     Args:
         statistic: a JAX function of a key of its own and one field, returning any pytree of
             arrays. It is compiled once for each function object, so define it outside a loop.
         first: the number of the first replicate, to continue an earlier run.
         progress: whether to show a bar; by default, on a terminal.
-        burn_in: as for `simulate`.
+        burn_in, sampler: as for `simulate`.
 
     >>> model = inma.INMA([[1.0, 0.5]], inma.Poisson(2.0))
     >>> means = inma.monte_carlo(jax.random.key(0), model, (30, 40), lambda _, x: x.mean(), 500)
@@ -63,7 +69,11 @@ def monte_carlo(
     ((500,), 3.0)
     """
     require_statistic(statistic)
-    return stream(key, model, shape, hashable(statistic), (), replicates, first, progress, burn_in)
+    request = Request.of(key, model, shape, replicates, sampler, burn_in, first)
+    results, batch = stream(request, hashable(statistic), (), progress), request.batch
+    if not batch:
+        return results
+    return jax.tree.map(lambda x: x.reshape(*batch, replicates, *x.shape[1:]), results)
 
 
 def require_statistic(statistic: Any) -> None:
@@ -91,31 +101,25 @@ def hashable(function: Any) -> Statistic:
 
 @standard_promotion
 def stream(
-    key: Array,
-    model: Model,
-    shape: tuple[int, int],
+    request: Request,
     statistic: Callable[..., Any],
     extras: tuple[Any, ...],
-    replicates: int,
-    first: int = 0,
     progress: bool | None = None,
-    burn_in: int | None = None,
     workspace: int = 1,
 ) -> Any:
     """`monte_carlo` of ``statistic(key, field, *extras)``, with no compiling for new `extras`.
 
     `workspace` is about how many numbers the statistic holds for one field.
     """
-    seed, sampler, shape = seed_from(key), sampler_for(model, burn_in), shape_for(model, shape)
-    first = as_int("first", first)
-    replicates = as_replicates(replicates, first)
+    key, sampler, shape, _, first, replicates = request
+    seed = key_or_seed(key)
     require_room(sampler, 1, shape)
     sampler = sampler.with_tables(seed)
 
-    traced = is_traced((seed, model, extras))
+    traced = is_traced((seed, sampler, extras))
     processes = 1 if traced else jax.process_count()
     share = math.ceil(replicates / processes)
-    devices = device_count(share, seed, model, extras)
+    devices = device_count(share, seed, sampler, extras)
     batch, each = _chunk_sizes(math.ceil(share / devices), math.prod(shape), workspace)
     firsts = np.arange(0, share, each * devices) + first
     if processes > 1:
@@ -162,8 +166,10 @@ def _chunk(
     start: Array,
 ) -> Any:
     # Compiled apart, so that a new statistic does not compile the sampler again.
-    fields = draw_counts(shape, sampler, seed, start)
-    return _apply(statistic, batch, extras, seed, start, fields)
+    fields = sampler.counts(shape, seed, start)
+    return _apply(
+        statistic, batch, extras, getattr(sampler, "numbering", None), seed, start, fields
+    )
 
 
 @jit(static_argnums=(0, 1))
@@ -172,11 +178,17 @@ def _apply(
     statistic: Callable[..., Any],
     batch: int,
     extras: tuple[Any, ...],
+    numbering: Numbering | None,
     seed: Array,
     start: Array,
     fields: Array,
 ) -> Any:
-    keys = portable(statistic_keys(seed, start[0] + lax.iota(jnp.int32, len(fields))))
+    seed = seed_from(seed) if is_key(seed) else seed
+    rows = start[0] + lax.iota(jnp.int32, len(fields))
+    if numbering is None:
+        keys = portable(statistic_keys(seed, rows))
+    else:
+        keys = portable(jax.vmap(lambda row: statistic_keys(*numbering.place(seed, row)[1:]))(rows))
     batches = jax.tree.map(lambda x: x.reshape(-1, batch, *x.shape[1:]), (keys, fields))
     results = lax.map(jax.vmap(lambda member: statistic(*member, *extras)), batches)
     return jax.tree.map(lambda x: native(_merge_leading(x)), results)

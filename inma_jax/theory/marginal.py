@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from inma_jax._core.checks import Requirement, as_floats, as_int, enforce, is_traced, on_host
-from inma_jax._core.contexts import concretely
+from inma_jax._core.jax_internals import concretely
 from inma_jax.model.base import Model, as_model
 from inma_jax.theory.evaluation import (
     as_argument,

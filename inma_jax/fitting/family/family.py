@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from inma_jax._core.checks import as_floats, as_pair, enforce, is_traced, on_host, probability
-from inma_jax._core.contexts import concretely
+from inma_jax._core.jax_internals import concretely
 from inma_jax._core.node import Node
 from inma_jax.fitting.family.law import Law
 from inma_jax.fitting.family.mean import Mean

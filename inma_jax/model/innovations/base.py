@@ -4,9 +4,10 @@ import dataclasses
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from inma_jax._core.checks import as_floats
+from inma_jax._core.checks import as_parameter, spread
 from inma_jax._core.node import Node
 from inma_jax._numerics.power_series import Panjer, Wide, summed_taylor, tail_bound
 
@@ -102,13 +103,19 @@ class Innovations(Node):
 
     def set_parameters(self, **values: Any) -> None:
         """Convert, store and check the parameters."""
-        arrays = {name: as_floats(name, value) for name, value in values.items()}
+        arrays = {name: as_parameter(name, value) for name, value in values.items()}
         for name in self.vector_parameters:
             if arrays[name].ndim == 0 or arrays[name].shape[-1] == 0:
                 raise ValueError(f"{name} must be a list of probabilities, not {values[name]!r}")
         shapes = {name: self._leading_axes(name, array) for name, array in arrays.items()}
         if len(set(shapes.values())) > 1:
-            raise ValueError(f"a batch of laws needs one shape for all parameters, not {shapes}")
+            try:
+                batch = np.broadcast_shapes(*shapes.values())
+            except ValueError:
+                raise ValueError(
+                    f"a batch of laws needs parameters whose shapes broadcast, not {shapes}"
+                ) from None
+            arrays = {n: spread(x, batch, n in self.vector_parameters) for n, x in arrays.items()}
         self.assign(**arrays)
 
     def _leading_axes(self, name: str, value: Array) -> tuple[int, ...]:
@@ -120,11 +127,7 @@ def counts_from(first: Array | int, size: int, like: Array) -> Array:
     return jnp.asarray(first, like.dtype) + jnp.arange(size, dtype=like.dtype)
 
 
-def check_innovations(innovations: Any, batch_shape: tuple[int, ...], owner: str) -> None:
-    if not isinstance(innovations, Innovations):
-        raise ValueError(f"innovations must be a law such as Poisson(2.0), not {innovations!r}")
-    if innovations.batch_shape != batch_shape:
-        raise ValueError(
-            f"{owner} makes a batch of shape {batch_shape}, but the innovations' parameters "
-            f"make one of shape {innovations.batch_shape}; the two must agree"
-        )
+def as_innovations(law: Any) -> Innovations:
+    if not isinstance(law, Innovations):
+        raise ValueError(f"innovations must be a law such as Poisson(2.0), not {law!r}")
+    return law
