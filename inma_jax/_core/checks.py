@@ -63,7 +63,7 @@ def on_host(value: Any) -> Any:
 def enforce(requirements: Iterable[Requirement]) -> None:
     """Raise for the first concrete requirement that fails."""
     for name, value, holds, allowed in requirements:
-        if holds is np.True_ or is_traced(holds) or np.asarray(holds).all():
+        if holds is np.True_ or is_traced(holds) or np.logical_and.reduce(holds, axis=None):
             continue
         where = np.unravel_index(np.argmin(holds), np.shape(holds))
         index = f" at index {[int(i) for i in where]}" if where else ""

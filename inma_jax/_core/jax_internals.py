@@ -217,7 +217,10 @@ def tracking_compilation(under_way: list[str]) -> Iterator[None]:
 
 # XLA's flags, which it reads once, as the devices start, and its options for one program.
 
-ON_ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+ON_ONE_CORE = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+}
 """Options under which a CPU does not share each kernel among its cores."""
 
 _LEVEL = "xla_backend_optimization_level"

@@ -62,7 +62,7 @@ class Node:
         for name, value in values.items():
             own[name] = host[name] = value
             if isinstance(value, np.ndarray):
-                own[name] = to_device(value)
+                own[name], host[name] = to_device(value), value[()]  # Scalars compare sooner.
             elif hasattr(value, "_host"):
                 host[name] = value._host
             elif name not in self._static and value is not None:

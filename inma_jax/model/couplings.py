@@ -100,7 +100,7 @@ class Coupling:
         return self is other or (type(self) is type(other) and vars(self) == vars(other))
 
     def __hash__(self) -> int:
-        return hash((type(self), *vars(self).items()))
+        return hash((type(self), *self.__dict__.items()))
 
     def __repr__(self) -> str:
         arguments = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())

@@ -136,7 +136,8 @@ class INMA(Stationary):
 
     def requirements(self) -> Iterable[Requirement]:
         yield probability("beta", self.beta)
-        flat = self.beta.reshape(*self.batch_shape, self.window[0] * self.window[1])
+        *batch, rows, columns = self.beta.shape
+        flat = self.beta.reshape(*batch, rows * columns)
         yield from self.thinning.requirements(flat)
         yield from self.innovations.requirements()
 

@@ -43,7 +43,7 @@ CDF_BITS, CDF_TERMS = 30, 16
 _LARGEST_SMALL, _DEVIATIONS, _LARGEST_DISPERSION = 256, 8, 32
 # By Chebyshev's inequality, a law with small counts has under 1e-9 of its mass beyond this.
 _LAST_COUNT = 2**20
-_COUNT_BITS = 4
+_COUNT_BITS, _VECTOR = 4, 32
 _THREAD_TILE, _CPU_BLOCK, _GROUPS_OF_LARGE = 2**17, 2**12, 16
 _LOWER = np.tri(CDF_TERMS, dtype=bool)
 _EXPONENTS = np.array([*range(1, ROUND + 1), 1, 2, 4, 8], float)
@@ -215,7 +215,9 @@ def _draw_block(model: INMA, stages: _Stages, valid: Array, block: Tile) -> Arra
             return add_group(0, start)[0]
         return loops.fori_loop(jnp.int32(0), jnp.int32(groups), add_group, start)[0]
 
-    innovations = draw_innovations(model.innovations, cell_words(grown, 0, margin), valid)
+    # A whole number of vectors leaves no slow remainder.
+    words = cell_words(grown, 0, margin + -(size + margin) % _VECTOR)
+    innovations, largest = draw_innovations(model.innovations, words, valid)
     field = jnp.full(size, jnp.where(valid, 0, -1), jnp.int32)
     if (certain := stages.certain) is not None:
         field = loops.fori_loop(
@@ -224,31 +226,38 @@ def _draw_block(model: INMA, stages: _Stages, valid: Array, block: Tile) -> Arra
             lambda i, field: field + seen_from(certain[i], innovations),
             field,
         )
-    rounds = lax.div(innovations.max() + (ROUND - 1), jnp.int32(ROUND))
+    rounds = lax.div(largest + (ROUND - 1), jnp.int32(ROUND))
     field = loops.fori_loop(jnp.int32(0), rounds, add_round, field)
     return field.reshape(grown.shape)[:, : block.shape[1], : block.shape[2]]
 
 
-def draw_innovations(law: Innovations, words: Array, valid: Any = True) -> Array:
-    """One for each word, and all 0 unless the law is `valid`."""
-    levels = (words >> 32 - CDF_BITS).astype(jnp.int32)
-    highest = jnp.where(valid, levels.max(), -1)
+def draw_innovations(law: Innovations, words: Array, valid: Any = True) -> tuple[Array, Array]:
+    """One for each word, and the largest of them. All are 0 unless the law is `valid`."""
+
+    def levels(words: Array) -> Array:
+        return (words >> 32 - CDF_BITS).astype(jnp.int32)
+
+    def add_reached(counts: Array, words: Array, edges: Array) -> Array:
+        return sum(((levels(words) >= edge).astype(jnp.int32) for edge in edges), counts)
 
     def extend(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        first, last, cdf, _, counts = state
+        first, last, cdf, largest, counts = state
         with jax.enable_x64(True):
             pmf = _probabilities(as_float64(law), first, last)
             cdfs = cdf + jnp.sum(jnp.where(_LOWER, pmf[None], 0), axis=1)
             edges = jnp.rint(cdfs * 2**CDF_BITS).astype(jnp.int32)
             last, cdf = pmf[-1], cdfs[-1]
-        counts = own_kernel(lambda x, y, edges: x + _reached(y, edges), counts, levels, edges)
-        return first + CDF_TERMS, last, cdf, edges[-1], counts
+        largest += jnp.sum(highest >= edges, dtype=jnp.int32)
+        return first + CDF_TERMS, last, cdf, largest, add_reached(counts, words, edges)
 
+    def is_unfinished(state: tuple[Array, ...]) -> Array:
+        return valid & (state[3] == state[0]) & (state[0] < _LAST_COUNT)
+
+    highest, none = levels(words.max()), jnp.int32(0)
     with jax.enable_x64(True):
-        start = jnp.int32(0), jnp.float64(0), jnp.float64(0), jnp.int32(0), jnp.zeros_like(levels)
-        return loops.while_loop(lambda s: (s[3] <= highest) & (s[0] < _LAST_COUNT), extend, start)[
-            4
-        ]
+        start = none, jnp.float64(0), jnp.float64(0), none, jnp.zeros(words.shape, jnp.int32)
+        *_, largest, counts = loops.while_loop(is_unfinished, extend, start)
+    return counts, largest
 
 
 def _probabilities(law: Innovations, first: Array, last: Array) -> Array:
@@ -259,10 +268,6 @@ def _probabilities(law: Innovations, first: Array, last: Array) -> Array:
     ratios = (recursion.slope + recursion.ratio * (counts - 1)) / jnp.maximum(counts, 1)
     products = jnp.prod(jnp.where(_LOWER, jnp.where(counts > 0, ratios, 1)[None], 1), axis=1)
     return jnp.where(first > 0, last, jnp.exp(recursion.log_start)) * products
-
-
-def _reached(levels: Array, edges: Array) -> Array:
-    return functools.reduce(jnp.add, [(levels >= edge).astype(jnp.int32) for edge in edges])
 
 
 def binomial_weights(rates: Array) -> Array:

@@ -23,6 +23,8 @@ Shape = tuple[int, int, int]
 
 _MOST_LISTED = 2**13  # Counters whose places a program may hold as a constant.
 _STATISTIC_STREAM = np.uint32(2**32 - 1)
+_THREEFRY_PARITY = np.uint32(0x1BD11BDA)
+_THREEFRY_ROTATIONS = np.array([[17, 29, 16, 24], [13, 15, 26, 6]], np.uint32)
 
 
 class Tile(NamedTuple):
@@ -74,7 +76,24 @@ def seed_from(key: Array) -> Array:
 
 @jit
 def _two_words(key: Array) -> Array:
-    return jax.random.bits(key, (2,), jnp.uint32)
+    """Those of `jax.random.bits`, whose own Threefry is a loop of 80 kernels on a CPU."""
+    if jax.random.key_impl(key) != "threefry2x32" or not jax.threefry_partitionable.value:
+        return jax.random.bits(key, (2,), jnp.uint32)
+    return own_kernel(_threefry, jax.random.key_data(key))
+
+
+def _threefry(key: Array) -> Array:
+    """Threefry2x32-20 of the counters (0, 0) and (0, 1), with each one's two words folded."""
+    keys = [lax.broadcast(word, (2,)) for word in (*key, key[0] ^ key[1] ^ _THREEFRY_PARITY)]
+    x0, x1 = keys[0], lax.add(keys[1], lax.iota(jnp.uint32, 2))
+    for step in range(1, 6):
+        for bits in _THREEFRY_ROTATIONS[step % 2]:
+            x0 = lax.add(x0, x1)
+            turned = lax.shift_left(x1, bits), lax.shift_right_logical(x1, 32 - bits)
+            x1 = lax.bitwise_xor(x0, lax.bitwise_or(*turned))
+        x0 = lax.add(x0, keys[step % 3])
+        x1 = lax.add(lax.add(x1, keys[(step + 1) % 3]), np.uint32(step))
+    return x0 ^ x1
 
 
 # Under `vmap`, the rbg generators draw everything from the first key.

@@ -31,13 +31,13 @@ def sampler_for(
 ) -> Sampler:
     """Check the model, and settle how those replicates of it are drawn."""
     name, model = as_choice("sampler", name, SAMPLERS), model.simplified()
-    if model.batch_shape:
+    if batch := model.batch_shape:
         if name == "tables":
             raise ValueError(
                 'a batch of models is drawn with no tables; leave out sampler="tables", or use '
                 "jax.vmap over the models"
             )
-        return _Batch.of(model.sampler(burn_in, direct=True), model.batch_shape, replicates)
+        return _Batch.of(model.sampler(burn_in, direct=True), batch, replicates)
     leading = model.direct_cells // (shape[0] * shape[1]) if name == "auto" else 0
     if name == "direct" or replicates.stop <= leading:
         return model.sampler(burn_in, direct=True)

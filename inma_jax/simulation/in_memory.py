@@ -6,10 +6,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from jax import Array
 
-from inma_jax._core.checks import as_int, as_pair
+from inma_jax._core.checks import as_int, as_pair, is_traced
 from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import standard_promotion
-from inma_jax._core.jax_internals import to_device
+from inma_jax._core.jax_internals import ON_ONE_CORE, to_device
 from inma_jax.model.base import Model, as_model
 from inma_jax.samplers.base import Sampler, draw_tile
 from inma_jax.samplers.direct import FEW_CELLS, DirectSampler
@@ -64,7 +64,7 @@ def simulate(
     key, chosen, shape, batch, _, total = asked
     result = *batch, *[total // math.prod(batch)] * (replicates is not None), *shape
     if isinstance(chosen, DirectSampler) and math.prod(result) <= FEW_CELLS:
-        return _draw_few(result, chosen, key)
+        return _draw_few[is_traced((key, model))](result, chosen, key)
     seed, start = key_or_seed(key), np.zeros(3, np.int32)
     parts = split_among_devices((total, *shape), chosen.margin is not None, seed, model)
     require_room(chosen, total, shape, devices=parts[0] * parts[1])
@@ -74,11 +74,17 @@ def simulate(
     return to_device(fields) if isinstance(fields, np.ndarray) else fields
 
 
-@jit(static_argnums=0)
-def _draw_few(shape: tuple[int, ...], sampler: Sampler, key: Array) -> Array:
-    """In one program, since calling it takes longer than the draws."""
+def _in_one_program(shape: tuple[int, ...], sampler: Sampler, key: Array) -> Array:
+    """Calling a program takes longer than drawing a few cells."""
     tile = math.prod(shape[:-2]), *shape[-2:]
     return draw_tile(tile, sampler, key_or_seed(key), np.zeros(3, np.int32)).reshape(shape)
+
+
+# Compiler options are for use outside any trace.
+_draw_few = {
+    True: jit(_in_one_program, static_argnums=0),
+    False: jit(_in_one_program, static_argnums=0, compiler_options=ON_ONE_CORE),
+}
 
 
 def _counts(tile: Shape, sampler: Sampler, seed: Array, start: Any) -> Any:
@@ -113,7 +119,7 @@ class Request(NamedTuple):
         each, batch = as_replicates(replicates, first), model.batch_shape
         if 0 in batch:
             raise ValueError(f"model is an empty batch, of shape {batch}")
-        fields = as_replicates(each * math.prod(batch))
+        fields = as_replicates(each * math.prod(batch)) if batch else each
         chosen = sampler_for(model, shape, range(first, first + each), sampler, burn_in)
         return cls(key, chosen, shape, batch, 0 if batch else first, fields)
 
