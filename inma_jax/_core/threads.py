@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from inma_jax._core.jax_internals import THREAD_OPTIONS, is_jit_disabled
+from inma_jax._core.jax_internals import THREAD_OPTIONS, is_jit_disabled, is_tracer
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -38,7 +38,7 @@ def on_every_core(function: Callable[[Item], Result], items: Sequence[Item]) -> 
         finally:
             waiting.clear()  # After an error or an interrupt, the others stop too.
 
-    count = min(_helpers(), len(items) - 1)
+    count = min(core_count(), len(items) - 1)
     helpers = [_start(_shared_pool(os.getpid()), work) for _ in range(count)]
     try:
         work()
@@ -47,6 +47,22 @@ def on_every_core(function: Callable[[Item], Result], items: Sequence[Item]) -> 
     for helper in started:
         helper.result()
     return results
+
+
+def is_loose_on_a_cpu(tree: Any) -> bool:
+    """Whether work on these arrays may go to other threads: no trace, mesh or device binds it."""
+    return (
+        jax.sharding.get_abstract_mesh().empty
+        and not any(
+            is_tracer(x) or (isinstance(x, jax.Array) and x.committed)
+            for x in jax.tree_util.tree_leaves(tree)
+        )
+        and _is_cpu(jax.default_device.value)
+    )
+
+
+def _is_cpu(device: Any) -> bool:
+    return getattr(device, "platform", device or jax.default_backend()) == "cpu"
 
 
 @contextlib.contextmanager
@@ -124,12 +140,14 @@ def _new_pool(threads: int) -> Executor | None:
 
 @functools.cache
 def _shared_pool(process: int) -> Executor | None:
-    """One for each process, since threads do not survive a fork."""
-    return _new_pool(_helpers())
+    """One for each process, since threads do not survive a fork.
+
+    With the caller it has one more than the cores: one works while another waits for Python.
+    """
+    return _new_pool(core_count())
 
 
-def _helpers() -> int:
-    """With the caller, one more than the cores: it works while another waits its turn in Python."""
+def core_count() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1

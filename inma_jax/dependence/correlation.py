@@ -39,13 +39,14 @@ def moran_score(field: Arrangement, lags: Lags) -> Score:
     """
     n, pairs = field.cells, jnp.sum(_pairs(field, lags))
     products = jnp.sum(_products(field, lags))
-    kurtosis = n * jnp.sum((field.deviations**2 / field.squares) ** 2)
     # The usual S1 and S2 over S0², and the usual formula over n³, so that nothing overflows.
     s1, s2 = 1 / pairs, jnp.sum(_neighbours(field, lags) ** 2) / pairs**2
     plain = (1 - 3 / n + 3 / n**2) * s1 - s2 / n + 3 / n**2
     heavy = (1 - 1 / n) * s1 - 2 * s2 / n + 6 / n**2
     mean = -1 / (n - 1)
-    variance = (plain - kurtosis / n * heavy) / ((1 - 1 / n) * (1 - 2 / n) * (1 - 3 / n)) - mean**2
+    variance = (plain - field.kurtosis / n * heavy) / (
+        (1 - 1 / n) * (1 - 2 / n) * (1 - 3 / n)
+    ) - mean**2
     informative = (n > 3) & (variance * pairs > _LEAST_VARIANCE_SHARE)
     return normal_score(n / pairs * products / field.squares, mean, variance, informative)
 

@@ -4,6 +4,7 @@ A statistic is a function from an `Arrangement` of one field's cells, and some l
 The arrangement is the observed one, or a shuffle of it for a permutation test.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -13,10 +14,11 @@ from jax import Array, lax
 from jax.scipy.special import erfc, gammaincc
 
 from inma_jax._core.compilation import own_kernel
+from inma_jax._core.loops import fori_loop
 from inma_jax._numerics.philox import philox
 from inma_jax.data.grids import Grid
 from inma_jax.data.sample_moments import centre, rescaled
-from inma_jax.samplers.words import WORDS_PER_COUNTER, statistic_keys
+from inma_jax.samplers.words import WORDS_PER_COUNTER
 
 Lags = tuple[tuple[int, int], ...]
 
@@ -39,6 +41,7 @@ class Arrangement(NamedTuple):
     cells: Array
     squares: Array
     """The sum of the squared deviations: 0 for a constant or empty field."""
+    kurtosis: Array
     type_shares: dict[tuple[int, int], Any]
     """The ordinal types at each lag, filled in by the first test that needs them."""
 
@@ -75,32 +78,82 @@ def arrange(seed: Array, grid: Grid, ranks: Array) -> Arrangement:
     cells = jnp.sum(flat.mask, dtype=float) if flat.observed is not None else float(ranks.size)
     words = _words(seed, 0, ranks.size)
     squares = jnp.sum(deviations**2)
+    kurtosis = cells * jnp.sum((deviations**2 / squares) ** 2)
     deviations = deviations.reshape(ranks.shape)
     return Arrangement(
-        ranks.ravel(), words, deviations, grid.observed, jnp.asarray(cells), squares, {}
+        ranks.ravel(), words, deviations, grid.observed, jnp.asarray(cells), squares, kurtosis, {}
     )
 
 
-def shuffle(seed: Array, index: Array, field: Arrangement) -> Arrangement:
-    """The observed cells in a random order, with the missing ones left where they are."""
-    flat = field.deviations.ravel()
-    # JAX 0.10 cannot compile draws from its own Philox keys for several devices.
-    key_words = jax.random.key_data(statistic_keys(seed, index))
-    key = jax.random.wrap_key_data(key_words, impl="threefry2x32")
-    sources = jax.random.permutation(key, flat.size)
-    if field.observed is None:
-        deviations = flat[sources]
+def shuffles(seed: Array, numbers: Array, field: Arrangement) -> Array:
+    """For each number, the observed deviations in a random order, with the missing ones at 0."""
+    flat, observed = field.deviations.ravel(), field.observed
+    if observed is None:
+        shuffled = _permuted(seed, numbers, flat, flat.size)
     else:
-        observed = field.observed.ravel()
-        present = sources[jnp.flatnonzero(observed[sources], size=flat.size)]
-        deviations = jnp.where(observed, flat[present[jnp.cumsum(observed) - 1]], 0)
+        observed = observed.ravel()
+        packed = flat[jnp.flatnonzero(observed, size=flat.size)]
+        packed = _permuted(seed, numbers, packed, observed.sum(dtype=jnp.int32))
+        shuffled = jnp.where(observed[None], packed[:, jnp.cumsum(observed) - 1], 0)
+    return shuffled.reshape(len(numbers), *field.deviations.shape)
+
+
+def rearranged(seed: Array, number: Array, deviations: Array, field: Arrangement) -> Arrangement:
+    """The arrangement with one of the `shuffles`."""
     # With ties broken all cells differ, so a shuffle ranks them as fresh random words do.
     return field._replace(
-        ranks=jnp.zeros(flat.size, jnp.int32),
-        tie_breakers=_words(seed, index + 1, flat.size),
-        deviations=deviations.reshape(field.deviations.shape),
+        ranks=jnp.zeros(deviations.size, jnp.int32),
+        tie_breakers=_words(seed, number + 1, deviations.size),
+        deviations=deviations,
         type_shares={},
     )
+
+
+def _permuted(seed: Array, numbers: Array, values: Array, count: Any) -> Array:
+    """A row for each number, which begins with the first `count` values in a random order.
+
+    The numbers are consecutive, and start at an even one. There is an even number of them.
+    """
+    size, lanes = len(values), len(numbers)
+    if jax.default_backend() != "cpu":  # An accelerator sorts sooner than it takes small steps.
+        place, number = lax.iota(jnp.uint32, size)[None], numbers[:, None]
+        high, low, *_ = philox(seed, 1, place, _NO_REPLICATE, number)
+        is_beyond, rows = (jnp.broadcast_to(x, high.shape) for x in (place >= count, values[None]))
+        return lax.sort((is_beyond, high, low, rows), num_keys=3)[3]
+    with jax.enable_x64(True):
+        pairs = own_kernel(functools.partial(_places, size), seed, numbers)
+        places = lax.bitcast_convert_type(pairs, jnp.int32).ravel()
+
+    def insert(i: Array, rows: Array) -> Array:
+        """A step of Fisher and Yates's shuffle, from the inside out, for all the rows at once."""
+        chosen = lax.dynamic_slice_in_dim(places, i * lanes, lanes, allow_negative_indices=False)
+        at = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+        moved = rows.at[chosen].get(**at)  # type: ignore[arg-type]
+        rows = lax.dynamic_update_slice(rows, moved, (i * lanes,), allow_negative_indices=False)
+        return rows.at[chosen].set(values[i], unique_indices=True, **at)  # type: ignore[arg-type]
+
+    empty = jnp.zeros(size * lanes, values.dtype)
+    return fori_loop(jnp.int32(0), jnp.int32(count), insert, empty).reshape(size, lanes).T
+
+
+def _places(size: int, seed: Array, numbers: Array) -> Array:
+    """By step i and by pair of rows: the flat place of a uniform choice from steps 0 to i.
+
+    Each choice takes 64 random bits, so that its bias is negligible on any grid.
+    """
+    lanes = len(numbers)
+    step, pair = jnp.indices((size, lanes // 2), jnp.uint32)
+    words = philox(seed, 1, step, _NO_REPLICATE, numbers[0].astype(jnp.uint32) + 2 * pair)
+
+    def place(high: Array, low: Array, lane: Array) -> Array:
+        rest = high * (step + 1)
+        carry = (rest + lax.mulhi(low, step + 1) < rest).astype(jnp.uint32)
+        return (lax.mulhi(high, step + 1) + carry) * np.uint32(lanes) + lane
+
+    both = place(*words[:2], 2 * pair), place(*words[2:], 2 * pair + 1)
+    # A CPU runs the generator once for each element that it writes, so each holds two places.
+    with jax.enable_x64(True):
+        return both[0].astype(jnp.uint64) | both[1].astype(jnp.uint64) << 32
 
 
 def _words(seed: Array, stream: Array | int, size: int) -> Array:

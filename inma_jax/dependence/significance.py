@@ -11,16 +11,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from inma_jax._core.checks import as_int, is_traced
 from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import any_sharding, standard_promotion
-from inma_jax._core.loops import fori_loop
+from inma_jax._core.jax_internals import ON_ONE_CORE
+from inma_jax._core.loops import block_cells, even_share, fori_loop
+from inma_jax._core.threads import core_count, is_loose_on_a_cpu, on_every_core
 from inma_jax._numerics.philox import is_philox
 from inma_jax.data.grids import Grid, as_relative_grid, host_array, placed_like
 from inma_jax.dependence import correlation, ordinal
-from inma_jax.dependence.scores import Arrangement, Lags, Score, arrange, shuffle
+from inma_jax.dependence.scores import Arrangement, Lags, Score, arrange, rearranged, shuffles
 from inma_jax.model.lags import as_static_lags, half_plane
 from inma_jax.samplers.words import seed_from, statistic_keys
 
@@ -28,6 +30,7 @@ Shape = tuple[int, int]
 
 # Arrangements with the same statistic must count as ties, however their sums round.
 _TIE_SLACK = 2e-5
+_FEWEST_AT_ONCE, _MOST_HELD_CELLS = 512, 2**24
 _MOST_TABULATED_SHARES = 10**5
 _LEAST_IN_FLOAT32 = 1e-35
 
@@ -70,7 +73,8 @@ def dependence_test(
     grid, ranks = _read_fields(x)
     test = named_test(statistic, lag, (ranks.shape[-2], ranks.shape[-1]))
     tests = _companions(test)
-    results = _test_fields(as_seed(key), grid, ranks, tests, as_permutations(permutations))
+    arguments = as_seed(key), grid, ranks, tests, as_permutations(permutations)
+    results = _test_fields(*arguments, _count_on_every_core(*arguments))
     result = results[tests.index(test)]
     return result if is_traced(result) else _without_underflow(result, statistic == "portmanteau")
 
@@ -217,49 +221,115 @@ TESTS: dict[str, tuple[Callable[[Arrangement, Lags], Score], Callable[..., np.nd
 @jit(static_argnums=(3, 4))
 @any_sharding
 def _test_fields(
-    seed: Array, grid: Grid, ranks: Array, tests: tuple[NamedTest, ...], permutations: int | None
+    seed: Array,
+    grid: Grid,
+    ranks: Array,
+    tests: tuple[NamedTest, ...],
+    permutations: int | None,
+    extreme: Array | None,
 ) -> list[DependenceResult]:
-    def one(seed: Array, grid: Grid, ranks: Array) -> list[DependenceResult]:
-        return run_tests(seed, grid, ranks, tests, permutations)
+    def one(seed: Array, grid: Grid, ranks: Array, extreme: Array | None) -> Any:
+        return run_tests(seed, grid, ranks, tests, permutations, extreme)
 
-    *batch, rows, columns = ranks.shape
+    return _each_field(one, seed, grid, ranks, extreme)
+
+
+def _each_field(one: Callable[..., Any], seed: Array, grid: Grid, ranks: Array, *more: Any) -> Any:
+    batch = ranks.shape[:-2]
     if not batch:
-        return one(seed, grid, ranks)
+        return one(seed, grid, ranks, *more)
     count = math.prod(batch)
     seeds = jax.random.key_data(statistic_keys(seed, jnp.arange(count)))
-    flat = jax.tree.map(lambda part: part.reshape(count, rows, columns), (grid, ranks))
-    return jax.tree.map(lambda part: part.reshape(batch), jax.vmap(one)(seeds, *flat))
+    flat = jax.tree.map(lambda x: x.reshape(count, *x.shape[len(batch) :]), (grid, ranks, *more))
+    return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), jax.vmap(one)(seeds, *flat))
 
 
 def run_tests(
-    seed: Array, grid: Grid, ranks: Array, tests: tuple[NamedTest, ...], permutations: int | None
+    seed: Array,
+    grid: Grid,
+    ranks: Array,
+    tests: tuple[NamedTest, ...],
+    permutations: int | None,
+    extreme: Array | None = None,
 ) -> list[DependenceResult]:
-    """Several tests of one field, which share its tie-breaking and its permutations."""
+    """Several tests of one field, which share its tie-breaking and its permutations.
+
+    `extreme` is the result of `_count_extreme`, if that is known.
+    """
     field = arrange(seed, grid, ranks)
     scores = [test.score(field, test.lags) for test in tests]
     if permutations is not None:
-        p_values = _permutation_p_values(seed, field, tests, scores, permutations)
+        if extreme is None:
+            extreme = _count_extreme(seed, field, tests, permutations)
+        p_values = _share(1 + extreme, permutations + 1)
         scores = [score._replace(p_value=p) for score, p in zip(scores, p_values, strict=True)]
     return [_conclude(score, field) for score in scores]
 
 
-def _permutation_p_values(
+def _count_on_every_core(
+    seed: Array, grid: Grid, ranks: Array, tests: tuple[NamedTest, ...], permutations: int | None
+) -> Any:
+    """`_count_extreme` for concrete fields on one CPU, whose cores XLA would not share it among."""
+    if permutations is None or not is_loose_on_a_cpu((seed, grid, ranks)):
+        return None
+    cores = core_count()
+    parts = [np.array([part, cores], np.int32) for part in range(cores)]
+
+    def count(part: np.ndarray) -> np.ndarray:
+        return np.asarray(_count_part(seed, grid, ranks, tests, permutations, part))
+
+    return sum(on_every_core(count, parts))
+
+
+@jit(static_argnums=(3, 4), compiler_options=ON_ONE_CORE)
+def _count_part(
+    seed: Array,
+    grid: Grid,
+    ranks: Array,
+    tests: tuple[NamedTest, ...],
+    permutations: int,
+    part: Array,
+) -> Array:
+    def one(seed: Array, grid: Grid, ranks: Array) -> Array:
+        return _count_extreme(seed, arrange(seed, grid, ranks), tests, permutations, *part)
+
+    return _each_field(one, seed, grid, ranks)
+
+
+def _count_extreme(
     seed: Array,
     field: Arrangement,
     tests: tuple[NamedTest, ...],
-    scores: list[Score],
     permutations: int,
+    first: Any = 0,
+    step: Any = 1,
 ) -> Array:
-    observed = jnp.stack([score.distance for score in scores])
+    """For each test, how many shuffles are as extreme, in every `step` chunks from the `first`."""
+    observed = jnp.stack([test.score(field, test.lags).distance for test in tests])
     threshold = observed - _TIE_SLACK * (1 + observed)
+    cells = field.deviations.size
+    most = min(max(block_cells() // 2 // cells, _FEWEST_AT_ONCE), _MOST_HELD_CELLS // cells)
+    at_once = 2 * even_share(math.ceil(permutations / 2), most // 2)
 
-    def count(index: Array, extreme: Array) -> Array:
-        shuffled = shuffle(seed, index, field)
-        distances = jnp.stack([test.score(shuffled, test.lags).distance for test in tests])
-        return extreme + (distances >= threshold)
+    # Its shuffles fill the device, so under `vmap` the fields take turns.
+    @jax.custom_batching.sequential_vmap
+    @standard_promotion
+    def count_extreme(seed: Array, field: Arrangement, threshold: Array, *part: Array) -> Array:
+        def is_extreme(number: Array, deviations: Array) -> Array:
+            one = rearranged(seed, number, deviations, field)
+            distances = jnp.stack([test.score(one, test.lags).distance for test in tests])
+            return (distances >= threshold) & (number < permutations)
 
-    extreme = fori_loop(0, permutations, count, jnp.ones(len(tests), jnp.int32))
-    return _share(extreme, permutations + 1)
+        def add_chunk(turn: Array, total: Array) -> Array:
+            numbers = (part[0] + turn * part[1]) * at_once + jnp.arange(at_once, dtype=jnp.int32)
+            extreme = jax.vmap(is_extreme)(numbers, shuffles(seed, numbers, field))
+            return total + extreme.sum(axis=0, dtype=jnp.int32)
+
+        turns = -((part[0] - math.ceil(permutations / at_once)) // part[1])
+        return fori_loop(jnp.int32(0), turns, add_chunk, jnp.zeros(len(tests), jnp.int32))
+
+    arguments = lax.stop_gradient((seed, field._replace(type_shares={}), threshold))
+    return count_extreme(*arguments, jnp.int32(first), jnp.int32(step))
 
 
 def _share(count: Array, total: int) -> Array:

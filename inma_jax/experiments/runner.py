@@ -30,8 +30,8 @@ from inma_jax.experiments.results import Row, as_cell, study_picture, table_byte
 from inma_jax.experiments.study_file import Study, StudySource, read_study
 from inma_jax.simulation.devices import gather_processes
 
-SAMPLER = 2
-"""Goes up whenever a seed draws other fields. A record that names none was drawn by sampler 1."""
+SAMPLER = 3
+"""Goes up whenever a seed gives other draws. A record that names none was drawn by sampler 1."""
 
 _RESULTS_FORMAT = 1
 _SAMPLER_BLOCKS_BETWEEN_SAVES = 256

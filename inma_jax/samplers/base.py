@@ -16,12 +16,11 @@ import numpy as np
 from jax import Array, lax
 
 from inma_jax._core import jax_internals, loops
-from inma_jax._core.checks import is_traced
 from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import any_sharding, standard_promotion
 from inma_jax._core.loops import even_share
 from inma_jax._core.node import Node
-from inma_jax._core.threads import on_every_core
+from inma_jax._core.threads import is_loose_on_a_cpu, on_every_core
 from inma_jax._numerics.philox import is_key
 from inma_jax.samplers.words import WORDS_PER_COUNTER, Shape, Tile, seed_from
 
@@ -71,8 +70,7 @@ class Sampler(Node):
         a NumPy array: XLA would share each small kernel among the cores, and wait for all after
         it. Those tiles have one shape for most numbers of replicates, so a new one seldom compiles.
         """
-        is_placed = not isinstance(start, np.ndarray) or not jax.sharding.get_abstract_mesh().empty
-        if is_placed or is_traced((self, seed)) or not _is_loose_on_a_cpu(seed):
+        if not (isinstance(start, np.ndarray) and is_loose_on_a_cpu((self, seed))):
             return draw_tile(shape, self, seed, start)
         counts, own = aligned(shape, np.int32), self.thread_tile(shape)
         corners = list(itertools.product(range(0, shape[0], own[0]), range(0, shape[1], own[1])))
@@ -144,10 +142,6 @@ _SCRATCH = _Scratch()
 
 def _placed(x: Any) -> Array:
     return x if isinstance(x, Array) else jax_internals.to_device(np.asarray(x))
-
-
-def _is_loose_on_a_cpu(seed: Array) -> bool:
-    return not seed.committed and next(iter(seed.devices())).platform == "cpu"
 
 
 def block_shape(shape: Shape, order: tuple[int, int], cells: int) -> Shape:

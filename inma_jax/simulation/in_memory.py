@@ -6,10 +6,11 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from jax import Array
 
-from inma_jax._core.checks import as_int, as_pair, is_traced
+from inma_jax._core.checks import as_int, as_pair
 from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import standard_promotion
 from inma_jax._core.jax_internals import ON_ONE_CORE, to_device
+from inma_jax._core.threads import is_loose_on_a_cpu
 from inma_jax.model.base import Model, as_model
 from inma_jax.samplers.base import Sampler, draw_tile
 from inma_jax.samplers.direct import FEW_CELLS, DirectSampler
@@ -64,7 +65,7 @@ def simulate(
     key, chosen, shape, batch, _, total = asked
     result = *batch, *[total // math.prod(batch)] * (replicates is not None), *shape
     if isinstance(chosen, DirectSampler) and math.prod(result) <= FEW_CELLS:
-        return _draw_few[is_traced((key, model))](result, chosen, key)
+        return _draw_few[is_loose_on_a_cpu((key, model))](result, chosen, key)
     seed, start = key_or_seed(key), np.zeros(3, np.int32)
     parts = split_among_devices((total, *shape), chosen.margin is not None, seed, model)
     require_room(chosen, total, shape, devices=parts[0] * parts[1])
@@ -80,10 +81,10 @@ def _in_one_program(shape: tuple[int, ...], sampler: Sampler, key: Array) -> Arr
     return draw_tile(tile, sampler, key_or_seed(key), np.zeros(3, np.int32)).reshape(shape)
 
 
-# Compiler options are for use outside any trace.
+# The options are for a CPU, outside any trace.
 _draw_few = {
-    True: jit(_in_one_program, static_argnums=0),
-    False: jit(_in_one_program, static_argnums=0, compiler_options=ON_ONE_CORE),
+    False: jit(_in_one_program, static_argnums=0),
+    True: jit(_in_one_program, static_argnums=0, compiler_options=ON_ONE_CORE),
 }
 
 
