@@ -223,3 +223,10 @@ def test_xla_knows_the_flags_that_skip_the_optimiser_and_the_options_that_undo_t
 def test_no_option_overrides_a_process_that_optimises(flags, monkeypatch):
     monkeypatch.setenv("XLA_FLAGS", flags)
     assert (internals.options_for_repeated_use(), internals.options_for_long_runs()) == (None, {})
+
+
+def test_jaxlibs_own_transfer_gives_what_device_put_does():
+    assert internals._usual_place(), "models and small calls would be slower, though still right"
+    quick, usual = internals.to_device(X), jax.device_put(X)
+    facts = [(x.committed, x.sharding, jax.typeof(x), x.tolist()) for x in (quick, usual)]
+    assert facts[0] == facts[1], "a model's parameters would be bound to a device, or wrong"

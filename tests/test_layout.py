@@ -80,6 +80,12 @@ def test_other_libraries_load_on_use_and_jax_keeps_its_settings():
     for name, path in MODULES.items():
         source = path.read_text("utf-8")
         at_top = {module.split(".")[0] for module in imports(ast.parse(source).body)}
-        assert at_top - sys.stdlib_module_names <= {"inma_jax", "jax", "numpy", "optax"}, name
+        assert at_top - sys.stdlib_module_names <= {
+            "inma_jax",
+            "jax",
+            "jaxlib",
+            "numpy",
+            "optax",
+        }, name
         assert "jax._src" not in source, name
         assert "config.update" not in source, name

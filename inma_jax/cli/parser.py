@@ -59,6 +59,12 @@ _LAW_CLASSES = {
     if isinstance(node, ast.ClassDef) and "Innovations" in map(ast.unparse, node.bases)
 }
 
+# Likewise the estimators.
+_OTHER_METHODS = sorted(
+    name.replace("_", "-")
+    for path in (Path(__file__).parents[1] / "fitting" / "estimators").rglob("*.py")
+    for name in re.findall(r'^    name = "(?!yule_walker)(\w+)"$', path.read_text("utf-8"), re.M)
+)
 _LAW_NAMES = tuple(_LAW_CLASSES)
 _FITTED_LAW_NAMES = tuple(
     name
@@ -293,7 +299,7 @@ def _add_choices(parser: argparse.ArgumentParser) -> None:
     )
     add("--order", type=_pair, metavar="Q1,Q2", help="a free window's shape less one (default 1,1)")
     _add_family(group, default_origin="the corner that suits the diagonals")
-    add("--method", help="yule-walker (default), whittle, gaussian, pairwise or likelihood")
+    add("--method", help=f"yule-walker (default), {', '.join(_OTHER_METHODS)}")
     add("--fixed", action="append", default=[], metavar="NAME=X", help="hold one, as in beta11=0")
     add("--free", action="append", default=[], metavar="NAME", help="estimate one, as in beta00")
     add("--select", **switch, help="choose among stationary models: orders, corners and laws")

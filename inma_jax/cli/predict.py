@@ -18,8 +18,7 @@ from inma_jax.cli.parser import MODEL_CHOICES
 from inma_jax.data.grids import as_grid
 from inma_jax.fitting.results import Coordinates
 from inma_jax.io.model_files import load_model
-from inma_jax.prediction.linear import Prediction, leave_one_out, predict
-from inma_jax.prediction.sources import model_and_known
+from inma_jax.prediction.linear import Prediction, leave_one_out, model_and_known, predict
 
 _MOST_LISTED_CELLS = 10
 _OTHER_MODELS = ("order", "origin", "free", "window", "select", "auto")

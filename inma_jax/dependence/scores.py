@@ -145,12 +145,12 @@ def _places(size: int, seed: Array, numbers: Array) -> Array:
     step, pair = jnp.indices((size, lanes // 2), jnp.uint32)
     words = philox(seed, 1, step, _NO_REPLICATE, numbers[0].astype(jnp.uint32) + 2 * pair)
 
-    def place(high: Array, low: Array, lane: Array) -> Array:
+    def choice(high: Array, low: Array, lane: Array) -> Array:
         rest = high * (step + 1)
         carry = (rest + lax.mulhi(low, step + 1) < rest).astype(jnp.uint32)
         return (lax.mulhi(high, step + 1) + carry) * np.uint32(lanes) + lane
 
-    both = place(*words[:2], 2 * pair), place(*words[2:], 2 * pair + 1)
+    both = choice(words[0], words[1], 2 * pair), choice(words[2], words[3], 2 * pair + 1)
     # A CPU runs the generator once for each element that it writes, so each holds two places.
     with jax.enable_x64(True):
         return both[0].astype(jnp.uint64) | both[1].astype(jnp.uint64) << 32

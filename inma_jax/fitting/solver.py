@@ -41,14 +41,14 @@ class Criterion(Node):
 
     def terms(self, model: Any) -> Array:
         """A vector of the model's properties."""
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} must define terms(model)")
 
     def loss(self, terms: Array) -> Array:
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} must define loss(terms)")
 
     def weights(self, terms: Array) -> Array:
         """The w in the Gauss–Newton curvature ``Jᵀ diag(w) J``, with J the terms' Jacobian."""
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} must define weights(terms)")
 
     def linearise(self, terms: Array, jacobian: Array) -> tuple[Array, Array, Array]:
         """The value, gradient and curvature; `jacobian` has the parameters along its first axis."""

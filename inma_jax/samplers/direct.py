@@ -40,15 +40,16 @@ ROUND = 15
 CDF_BITS, CDF_TERMS = 30, 16
 
 # Up to these, inversion is quicker than rejection.
-_LARGEST_SMALL, _DEVIATIONS, _LARGEST_DISPERSION = 256, 8, 32
+_LARGEST_SMALL, _DEVIATIONS, _LARGEST_DISPERSION = 160, 8, 32
 # By Chebyshev's inequality, a law with small counts has under 1e-9 of its mass beyond this.
 _LAST_COUNT = 2**20
 _COUNT_BITS, _VECTOR = 4, 32
 _THREAD_TILE, _CPU_BLOCK, _GROUPS_OF_LARGE = 2**17, 2**12, 16
 _LOWER = np.tri(CDF_TERMS, dtype=bool)
-_EXPONENTS = np.array([*range(1, ROUND + 1), 1, 2, 4, 8], float)
-_FACTORS = np.append(2**31 / np.cumprod(_EXPONENTS[:ROUND]), np.ones(4))
-_IS_TERM = np.arange(len(_EXPONENTS)) < ROUND
+_TERMS = np.arange(1.0, ROUND + 1)
+_POWERS_OF_P = np.append(_TERMS, np.zeros(6))
+_POWERS_OF_Q = np.append(ROUND - _TERMS, [1, 2, 3, 4, 8, 12])
+_FACTORS = np.append(2**31 / np.cumprod(_TERMS), np.ones(6))
 
 
 class DirectSampler(Sampler):
@@ -255,6 +256,7 @@ def draw_innovations(law: Innovations, words: Array, valid: Any = True) -> tuple
 
     highest, none = levels(words.max()), jnp.int32(0)
     with jax.enable_x64(True):
+        start: tuple[Array, ...]
         start = none, jnp.float64(0), jnp.float64(0), none, jnp.zeros(words.shape, jnp.int32)
         *_, largest, counts = loops.while_loop(is_unfinished, extend, start)
     return counts, largest
@@ -271,31 +273,31 @@ def _probabilities(law: Innovations, first: Array, last: Array) -> Array:
 
 
 def binomial_weights(rates: Array) -> Array:
-    """For each float64 rate, with the odds of its rarer outcome. Needs x64.
+    """For each float64 rate, whose rarer outcome has the chance p = 1 - q. Needs x64.
 
-    They are ``2**31 odds^k / k!`` for k from 1 to `ROUND`, and then ``1 + odds`` to the powers 1,
-    2, 4 and 8.
+    They are ``2**31 p^k q^(ROUND - k) / k!`` for k from 1 to `ROUND`, and then q to the powers 1,
+    2, 3, 4, 8 and 12.
     """
-    rarer = jnp.minimum(rates, 1 - rates)
-    odds = (rarer / (1 - rarer))[:, None]
-    powers = jnp.where(_IS_TERM[None], odds, 1 + odds)
-    return (jnp.exp(_EXPONENTS[None] * jnp.log(powers)) * _FACTORS[None]).astype(jnp.float32)
+    p = jnp.minimum(rates, 1 - rates)[:, None]
+    of_p = jnp.where(_POWERS_OF_P[None] > 0, _POWERS_OF_P[None] * jnp.log(p), 0)
+    return (jnp.exp(of_p + _POWERS_OF_Q[None] * jnp.log1p(-p)) * _FACTORS[None]).astype(jnp.float32)
 
 
 def binomial(words: Array, trials: Array, weights: Array, by_misses: Array) -> Array:
     """``Binomial(trials, rate)`` for up to `ROUND` trials, by inversion in float32.
 
-    k rarer outcomes have the chance ``C(trials, k) odds^k / (1 + odds)^trials``. The terms are
-    taken from the far tail inwards, so each tail's chance has a small relative error, and no
-    count can pass the trials.
+    The terms are summed from the far tail inwards, so each tail's chance has a small relative
+    error, and no count can pass the trials. They hold the powers of q for a whole round, and a
+    smaller one scales the uniform to match. So whole rounds, whose errors add up, round the least.
     """
     n, terms, powers = trials.astype(jnp.float32), weights[:ROUND], weights[ROUND:]
-    rest = (words >> 1).astype(jnp.int32).astype(jnp.float32) + np.float32(0.5)
-    for bit, power in enumerate(powers):
-        rest *= jnp.where(trials & 1 << bit > 0, power, np.float32(1))
+    level = (words >> 1).astype(jnp.int32).astype(jnp.float32) + np.float32(0.5)
+    lacking = ROUND - trials
+    for digit, (one, two, three) in (lacking, powers[:3]), (lacking >> 2, powers[3:]):
+        is_odd = digit & 1 > 0
+        low = jnp.where(is_odd, one, np.float32(1))
+        level *= jnp.where(digit & 2 > 0, jnp.where(is_odd, three, two), low)
     falling = list(itertools.accumulate((n - np.float32(k) for k in range(ROUND)), jnp.multiply))
-    rarer = jnp.zeros_like(trials)
-    for k in reversed(range(ROUND)):
-        rest -= falling[k] * terms[k]
-        rarer -= lax.bitcast_convert_type(rest, jnp.int32) >> 31
+    tails = itertools.accumulate((falling[k] * terms[k] for k in reversed(range(ROUND))), jnp.add)
+    rarer = sum(((level < tail).astype(jnp.int32) for tail in tails), jnp.zeros_like(trials))
     return jnp.where(by_misses, trials - rarer, rarer)

@@ -76,7 +76,7 @@ class _DirectFirst(Sampler):
 def _with_first(leading: int, fields: Array, first: Array, start: Array) -> Array:
     is_first = start[0] + lax.iota(jnp.int32, len(first)) < leading
     first = jnp.where(is_first[:, None, None], first, fields[: len(first)])
-    return lax.dynamic_update_slice(fields, first, np.zeros(3, np.int32))
+    return lax.dynamic_update_slice_in_dim(fields, first, 0, 0)
 
 
 class Numbering(NamedTuple):

@@ -49,7 +49,7 @@ class Coins(Stationary):
     def cell_pmf(self, max_count):
         return coins_pmf(self.bias, max_count)
 
-    def sampler(self, burn_in=None):
+    def sampler(self, burn_in=None, direct=False):
         return Tossing.unchecked(bias=self.bias)
 
 

@@ -149,7 +149,9 @@ class _RelativeSquares(Criterion):
     data: Moments
 
     def terms(self, model: INMA) -> Array:
-        return (1 - self.data.acf) / (1 - model.autocorrelation(self.data.lag_array))
+        seen = jnp.isfinite(self.data.acf)  # A lag with no observed pair is NaN.
+        sample, own = jnp.where(seen, self.data.acf, 0), model.autocorrelation(self.data.lag_array)
+        return jnp.where(seen, (1 - sample) / (1 - own), 1)
 
     def loss(self, terms: Array) -> Array:
         return jnp.sum((terms - 1) ** 2) / 2

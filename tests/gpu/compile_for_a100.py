@@ -79,8 +79,18 @@ def mapped(models):
     return tally(text) | Counter({"cells at once": at_once})
 
 
+def batch(models):
+    def draw(key, beta, means):
+        return inma.simulate(key, inma.INMA(beta, inma.Poisson(means)), (32, 32))
+
+    beta, means = np.ones((models, 2, 2), np.float32), np.ones(models, np.float32)
+    text = compiled_text(draw, jax.random.key(0), beta, means)
+    return tally(text)
+
+
 if __name__ == "__main__":
     jax.default_backend = lambda: "gpu"
     results = {f"mean {mean}": concrete(float(mean)) for mean in (2, 100)}
     results |= {f"{models} models": mapped(models) for models in (20, 200)}
+    results |= {f"batch of {models}": batch(models) for models in (400, 4000)}
     print(json.dumps(results))

@@ -37,3 +37,11 @@ def test_models_run_side_by_side(programs):
     # The compiler fuses a little differently for each shape.
     assert many["launches"] < 1.1 * few["launches"]
     assert 0 < many["waits"] <= few["waits"]
+
+
+def test_a_larger_batch_of_models_takes_no_more_launches_or_waits(programs):
+    few, many = programs["batch of 400"], programs["batch of 4000"]
+    assert many["launches"] < 1.1 * few["launches"]
+    assert 0 < many["waits"] <= few["waits"]
+    # A loop over the models would move one model's bytes in the turn that is counted.
+    assert many["bytes"] > 8 * few["bytes"]

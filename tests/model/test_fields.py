@@ -21,7 +21,7 @@ LAW = inma.Poisson(2.0)
         (lambda: inma.INMA([[1.0, 0.5]], LAW, inma.Spread), "thinning must be a coupling"),
         (lambda: inma.INMA([[1.0, 0.5]], LAW, origin=(1, 0)), "origin must lie in the window"),
         (lambda: inma.INMA([[1.0, 0.5]], 2.0), "innovations must be a law"),
-        (lambda: inma.INMA(np.ones((3, 2, 2)), LAW), "the two must agree"),
+        (lambda: inma.INMA(np.ones((3, 2, 2)), inma.Poisson([1, 2])), "the two must agree"),
         (lambda: inma.INAR(0.5, 0.3, 0.2, LAW), "below 1 for a stationary field"),
         (lambda: inma.INAR(-0.1, 0.3, 0.2, LAW), "alpha10 must be in"),
         (lambda: inma.Poisson(-1.0), "mean must be finite and at least 0, but is -1.0"),

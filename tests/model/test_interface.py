@@ -44,8 +44,8 @@ class Doubled(Stationary):
     def cell_pmf(self, max_count):
         return jnp.zeros(max_count + 1).at[::2].set(self.half.cell_pmf(max_count // 2))
 
-    def sampler(self, burn_in=None):
-        return Doubling.unchecked(half=self.half.sampler(burn_in))
+    def sampler(self, burn_in=None, direct=False):
+        return Doubling.unchecked(half=self.half.sampler(burn_in, direct))
 
 
 class Doubling(Sampler):
