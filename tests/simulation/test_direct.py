@@ -70,7 +70,6 @@ def test_no_word_gives_more_than_the_trials_or_a_count_at_a_rate_of_zero():
         (inma.Binomial(13, 0.875), stats.binom(13, 0.875)),
         (inma.Binomial(90, 1.0), stats.binom(90, 1.0)),
     ],
-    ids=repr,
 )
 def test_an_innovation_is_within_the_bound_tail_and_all(law, reference):
     assert direct.has_small_counts(law)
