@@ -23,6 +23,7 @@ ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
 EXAMPLES = sorted([*ROOT.glob("examples/*.py"), *ROOT.glob("examples/*.toml")])
+NEURAL = ROOT / "examples" / "neural_estimator.py"
 NUMBER = re.compile(r"(?<![\w.])(-?\d+(?:\.\d*)?(?:e[-+]?\d+)?|nan\b)")
 GALLERY_LINK = re.compile(r"\]\(gallery/([^)]+)\)")
 CODE_AND_OUTPUT = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.M | re.S)
@@ -147,14 +148,42 @@ def test_the_tutorial_cites_only_figures_that_it_printed():
     assert cited <= set(NUMBER.findall(" ".join(blocks(page, "text"))))
 
 
+@pytest.fixture
+def run_example(as_a_user, monkeypatch, capsys):
+    """Runs a script, checks that it prints and draws, and gives what it printed."""
+
+    def run(script, *arguments):
+        monkeypatch.setattr("sys.argv", [script.name, *arguments])
+        runpy.run_path(shutil.copy(script, "."), run_name="__main__")
+        printed = capsys.readouterr().out
+        assert printed
+        assert not re.search(r"\bnan\b", printed)
+        assert pyplot.imread(f"{script.stem}.png").std() > 0.05
+        return printed
+
+    return run
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("script", [p for p in EXAMPLES if p.suffix == ".py"], ids=lambda p: p.name)
-def test_examples_print_and_draw(script, as_a_user, capsys):
-    runpy.run_path(shutil.copy(script, "."), run_name="__main__")
-    printed = capsys.readouterr().out
-    assert printed
-    assert not re.search(r"\bnan\b", printed)
-    assert pyplot.imread(f"{script.stem}.png").std() > 0.05
+@pytest.mark.parametrize(
+    "script", [p for p in EXAMPLES if p.suffix == ".py" and p != NEURAL], ids=lambda p: p.name
+)
+def test_examples_print_and_draw(script, run_example):
+    run_example(script)
+
+
+@pytest.mark.slow
+def test_a_briefly_trained_network_halves_the_error_of_the_prior_mean(run_example):
+    def errors(table):
+        rows = re.findall(r"^\|? ?(\w\D*?)[ |]+(0\.\d+)[ |]+(0\.\d+)[ |]+(0\.\d+)", table, re.M)
+        return {name: np.array(figures, float) for name, *figures in rows}
+
+    printed = errors(run_example(NEURAL, "300"))
+    assert (printed["network"] < printed["prior mean"] / 2).all()
+    # The fresh fields do not depend on the training, so neither do the other rows.
+    stated = errors((DOCS / "simulation.md").read_text("utf-8"))
+    for name in "Yule–Walker", "Whittle", "prior mean":
+        np.testing.assert_allclose(printed[name], stated[name], atol=0.0015)
 
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.name)
