@@ -75,6 +75,51 @@ def numba_fields(beta, mean, rows, columns, replicates):
     return fields
 
 
+def numpy_models(rng, beta, means, sizes, shape):
+    """One field for each model: negative binomial, or Poisson if `sizes` is empty."""
+    (rows, columns), (q1, q2) = shape, np.subtract(beta.shape[1:], 1)
+    fields, step = np.zeros((len(beta), *shape), np.int32), CHUNK_CELLS // (rows * columns)
+    for part in (slice(first, first + step) for first in range(0, len(beta), step)):
+        m, k = means[part, None, None], sizes[part, None, None]
+        size = len(m), rows + q1, columns + q2
+        pool = rng.negative_binomial(k, k / (k + m), size) if len(sizes) else rng.poisson(m, size)
+        for a, b in np.ndindex(beta.shape[1:]):
+            seen = pool[:, q1 - a : q1 - a + rows, q2 - b : q2 - b + columns]
+            fields[part] += rng.binomial(seen, beta[part, a, b, None, None])
+    return fields
+
+
+@numba.njit(parallel=True)
+def numba_models(beta, means, sizes, rows, columns):
+    q1, q2 = beta.shape[1] - 1, beta.shape[2] - 1
+    fields = np.zeros((len(beta), rows, columns), np.int32)
+    for m in numba.prange(len(beta)):
+        innovations = np.empty((rows + q1, columns + q2), np.int64)
+        for s, t in np.ndindex(innovations.shape):
+            factor = np.random.gamma(sizes[m], 1 / sizes[m]) if len(sizes) else 1.0
+            innovations[s, t] = np.random.poisson(means[m] * factor)
+        for a, b, s, t in np.ndindex(q1 + 1, q2 + 1, rows, columns):
+            if n := innovations[s + q1 - a, t + q2 - b]:
+                fields[m, s, t] += np.random.binomial(n, beta[m, a, b])
+    return fields
+
+
+def numpy_moran(rng, grids, permutations):
+    """The two-sided p-value of Moran's I for each grid, with all its shuffles in one array."""
+    p_values = []
+    for x in grids:
+        z = (x - x.mean()).astype(np.float32)
+        orders = rng.permuted(np.broadcast_to(z.ravel(), (permutations + 1, z.size)), axis=1)
+        orders = orders.reshape(-1, *z.shape)
+        orders[0] = z
+        products = np.einsum("rst,rst->r", orders[:, 1:], orders[:, :-1])
+        products += np.einsum("rst,rst->r", orders[:, :, 1:], orders[:, :, :-1])
+        pairs = 2 * z.size - sum(z.shape)
+        distances = abs(z.size / pairs * products / np.sum(z**2) + 1 / (z.size - 1))
+        p_values.append(np.mean(distances >= distances[0]))
+    return np.array(p_values)
+
+
 @functools.partial(jax.jit, static_argnums=(1, 3, 4))
 def plain_jax_fields(key, beta, mean, shape, replicates):
     """`beta` is a tuple of tuples."""

@@ -15,7 +15,7 @@ from measuring import machine
 import inma_jax as inma
 
 ROOT = Path(__file__).resolve().parents[1]
-EXACTNESS = ("joint", "tables", "binomial", "rejection", "simulate", "sweeps")
+EXACTNESS = ("joint", "direct", "tables", "binomial", "rejection", "simulate", "sweeps", "batches")
 QUICK_ROWS = ("A", "B", "C", "vmap", "Yule")
 
 
@@ -25,6 +25,7 @@ def steps(quick):
     sections = {
         "Exactness": ["-m", "pytest", "-q", "--tb=line", "-p", "no:cacheprovider", *tests],
         "Simulation and fitting": ["benchmarks/speed.py", *(QUICK_ROWS if quick else ())],
+        "Many models": ["benchmarks/many_models.py", *(("2,000 Poisson",) if quick else ())],
         "A power study": ["benchmarks/power.py"],
     }
     return sections if quick else sections | {"Cold starts": ["benchmarks/cold.py", "--rounds=1"]}

@@ -160,28 +160,6 @@ def command():
         return {"cold": cold, "note": "`import jax, optax`"} | warm_times(runs, rounds=5)
 
 
-def sweep():
-    """Each model is used once, so its tables are built for four small fields."""
-    key, rng, shape = jax.random.key(0), np.random.default_rng(0), (12, 15)
-
-    def each_of(draw):
-        return lambda: [draw(mean) for mean in rng.uniform(0.1, 10, 200)]
-
-    def ours(mean):
-        return inma.simulate(key, inma.INMA(ORDER_1, inma.Poisson(mean)), shape, 4)
-
-    result = {"cold": seconds(each_of(ours)), "peak": peak_mib()}
-
-    import peers
-
-    def peer(mean):
-        return peers.numpy_fields(rng, ORDER_1, IN_NUMPY["Poisson"](mean), "Independence", shape, 4)
-
-    return (
-        result | warm_times({"ours": each_of(ours), "peer": each_of(peer)}, 5) | {"note": "NumPy"}
-    )
-
-
 def streamed():
     model, key = inma.INMA(ORDER_1, inma.Poisson(2.0)), jax.random.key(0)
     time = seconds(lambda: inma.monte_carlo(key, model, SHAPE, lambda _, x: x.max(), 400_000))
@@ -200,7 +178,6 @@ JOBS = {
     "Yule–Walker, 10,000 fields of 20×20": yule_walker,
     "bootstrap of the yeast, 2,000 refits": bootstrap,
     "inma fit yeast": command,
-    "a sweep of 200 new models, 4 fields of 12×15 each": sweep,
     "monte_carlo, 1e9 cells": streamed,
     "one field of 30,000×30,000 to a file": tiled,
 }
