@@ -34,7 +34,7 @@ _MOST_HELD_REPLICATES = 2**22
 
 
 class PowerResult(NamedTuple):
-    """Each part has an axis for a sequence of tests, after any axes of `level`."""
+    """Each part has the axes of a batch of models, of `level`, and of a sequence of tests."""
 
     power: Array
     standard_error: Array
@@ -57,6 +57,7 @@ def power(
     permutations: int | None = None,
     progress: bool | None = None,
     burn_in: int | None = None,
+    sampler: str = "auto",
 ) -> PowerResult:
     """The share of `replicates` fields from `model` whose p-value is at most `level`.
 
@@ -68,7 +69,7 @@ def power(
             these, which see the same fields and each give what they would alone.
         level: one level, or an array of them.
         lag, permutations: as for `dependence_test`.
-        progress, burn_in: as for `monte_carlo`.
+        progress, burn_in, sampler: as for `monte_carlo`.
 
     >>> model = inma.INMA([[1.0, 0.3], [0.3, 0.3]], inma.Poisson(2.0))
     >>> result = inma.power(jax.random.key(0), model, (14, 14), "acf", 2000)
@@ -94,7 +95,15 @@ def power(
     for first in range(0, replicates, _MOST_HELD_REPLICATES):
         count = min(_MOST_HELD_REPLICATES, replicates - first)
         p, valid = monte_carlo(
-            key, model, shape, p_values, count, first=first, progress=progress, burn_in=burn_in
+            key,
+            model,
+            shape,
+            p_values,
+            count,
+            first=first,
+            progress=progress,
+            burn_in=burn_in,
+            sampler=sampler,
         )
         host, allowed = on_host(p), "in [0, 1] (return a p-value, not a test statistic)"
         enforce([Requirement("the result of statistic", host, ~_impossible(host), allowed)])

@@ -7,6 +7,7 @@ and each loop would copy its tables at every turn, so a batch of models is taken
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import threading
 from collections.abc import Callable, Hashable
@@ -107,7 +108,8 @@ class ThinningSampler(Sampler):
 
     @classmethod
     def _of(cls, model: Any, **values: Any) -> Self:
-        return cls.unchecked(**dict.fromkeys(cls.__dataclass_fields__) | values | {"model": model})
+        unknown = {field.name: None for field in dataclasses.fields(cls)}
+        return cls.unchecked(**unknown | values | {"model": model})
 
     def settle(self) -> dict[str, Any]:
         """The attributes that follow from a concrete model."""

@@ -23,7 +23,7 @@ from inma_jax.samplers.words import Shape, Tile
 
 SAMPLERS = ("auto", "direct", "tables")
 
-_MOST_PADDED, _THREAD_TILE = 2**20, 2**16
+_MOST_PADDED, _THREAD_TILE, _UNTILED_AT_ONCE = 2**20, 2**16, 16
 
 
 def sampler_for(
@@ -134,8 +134,11 @@ class _Batch(Sampler):
             steps = lax.iota(jnp.int32, block.shape[0])[:, None] * np.array([[1, 0, 0]], np.int32)
             return jax.vmap(one_field)(block.start[None] + steps)[:, 0]
 
-        # On a CPU each field takes its own time, so an extreme model holds up no other.
+        # On a CPU each field takes its own time, so an extreme model holds up no other. A field
+        # that has no tiles is drawn in short steps, which only several at once can fill.
+        most = block_cells() // (rows * columns)
         if jax.default_backend() == "cpu":
+            most = 1 if self.margin is not None else min(most, _UNTILED_AT_ONCE)
+        if (most := even_share(tile.shape[0], most)) == 1:
             return in_blocks(lambda block: one_field(block.start), tile, (1, rows, columns), wanted)
-        most = even_share(tile.shape[0], block_cells() // (rows * columns))
         return in_blocks(side_by_side, tile, (most, rows, columns), wanted)
