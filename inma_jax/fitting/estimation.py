@@ -321,6 +321,11 @@ def objective(
     INMA model of this `order`. Yule–Walker sees only the ACF, and "whittle" and "gaussian"
     only the autocovariances, so none of them holds the model's mean to the data's.
 
+    The value is a mean, and no sum. For n observed cells, ``-(n - 1) / 2`` times it is Whittle's
+    or the restricted Gaussian log-likelihood, up to a constant. For "pairwise", minus the number
+    of pairs times it is a composite log-likelihood, which overstates the information. Yule–Walker's
+    is half a sum of squares and no likelihood, and the method "likelihood" has no objective.
+
     Args:
         rescale: for "whittle" and "gaussian", take the autocovariances at their best scale. Set it
             if you tie the model's variance to the data's mean, or a wrong law is read as
