@@ -9,7 +9,6 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Hashable, Sequence
-from fractions import Fraction
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -19,27 +18,32 @@ from jax import Array
 
 from inma_jax._core.checks import as_choice, as_int, as_numbers, as_pair, as_table, as_text, inside
 from inma_jax._core.compilation import jit
+from inma_jax.checking.intervals import bootstrap
 from inma_jax.dependence.significance import TESTS, as_permutations, named_test, rejects
+from inma_jax.experiments.comparison import (
+    COLUMNS,
+    INTERVAL_COLUMNS,
+    Comparison,
+    Estimates,
+    Fitted,
+    flat_parameters,
+)
+from inma_jax.experiments.own_estimators import OwnEstimator, function_name
 from inma_jax.experiments.record import Tally, fingerprint
-from inma_jax.experiments.rejection_rates import PValues
+from inma_jax.experiments.rejection_rates import PValues, as_level
 from inma_jax.experiments.results import Row
 from inma_jax.fitting.estimation import fit
 from inma_jax.fitting.estimators import METHODS
 from inma_jax.fitting.estimators.likelihood.estimator import LARGEST_COUNT
-from inma_jax.fitting.status import Status
 from inma_jax.model.base import Model
 from inma_jax.model.couplings import BUILT_IN_COUPLINGS
-from inma_jax.model.inma import INMA
 from inma_jax.model.innovations.registry import BUILT_IN_LAWS
 from inma_jax.model.windows import BUILT_IN_WINDOWS, SmoothWindow
 from inma_jax.simulation.streaming import monte_carlo
-from inma_jax.theory.moments import acf, mean, variance
+from inma_jax.theory.moments import mean, variance
 
 _SHUFFLE_COST, _FIT_COST, _TABLE_FIT_COST, _CHAIN_FIT_COST = 8, 32, 512, 2**17
-_ACF_LAGS = ((0, 1), (1, 0), (1, 1))
-_STATUSES = tuple(status.name.lower() for status in Status)
-_ERROR_COLUMNS = ("used", "bias", "bias_se", "sd", "rmse", "rmse_se")
-_ERROR_POWERS, _ERROR_UNIT = (0, 1, 2, 4), 2**64
+_REFITS, _LEVEL = 199, 0.95
 
 
 class Setting(NamedTuple):
@@ -90,6 +94,15 @@ class Job(abc.ABC):
     """Jobs of one setting and one group share their simulated fields."""
     cost: int
     """The work for one cell, relative to drawing it."""
+    more_columns: tuple[str, ...] = ()
+    """Those that a table has only if some job needs them."""
+    is_resumable: bool = True
+    """False where `options` cannot tell whether stored work is this job's."""
+
+    @property
+    def description(self) -> str:
+        """How a message about the record names it."""
+        return self.label
 
     @classmethod
     @abc.abstractmethod
@@ -146,93 +159,86 @@ def _label(name: str, entry: dict[str, Any], options: Sequence[str]) -> str:
 
 
 class EstimationJob(Job):
-    """Sums the errors of an estimator's fits, and counts their statuses."""
+    """Sums the errors of an estimator, and counts its statuses and the intervals that cover."""
 
     kind = "estimation"
-    columns = (
-        *("estimator", "method", "parameter", "truth", "replicates"),
-        *(*_STATUSES, *_ERROR_COLUMNS),
-    )
+    columns = ("estimator", "method", *COLUMNS)
 
-    def __init__(self, entry: Any, setting: Setting) -> None:
+    estimator: "_FitStatistic | OwnEstimator"
+
+    def __init__(self, entry: Any, setting: Setting, traced: dict[Any, OwnEstimator]) -> None:
+        """`traced` holds the study's functions, so that its settings share their programs."""
         entry = {"method": entry} if isinstance(entry, str) else entry
+        entry = {"function": entry} if callable(entry) else entry
+        self.setting = setting
+        if isinstance(entry, dict) and "function" in entry:
+            self._read_function(entry, traced)
+        else:
+            self._read_method(entry)
+        self.group = self.estimator
+
+    def _read_method(self, entry: Any) -> None:
         optional = ["order", "origin", "innovations", "thinning", "max_count", "window", "trend"]
+        optional += ["intervals", "refits", "level"]
         as_table(entry, ["method"], ["label", *optional])
-        self.setting, self.fit = setting, _read_fit(entry, setting)
-        _require_fittable(self.fit, setting.shape)
-        if window := self.fit.window:
+        self.estimator = fit = _read_fit(entry, self.setting)
+        _require_fittable(fit, self.setting.shape)
+        if window := fit.window:
             entry = entry | {"window": f"{window.name} {list(window.reach)}"}
-        self.label = _label(self.fit.method, entry, optional)
-        self.options, self.group, self.cost = self.fit.options(), self.fit, self._cost()
+        self.method, self.label = fit.method, _label(fit.method, entry, optional)
+        self.options, self.cost = fit.options(), _fit_cost(fit, self.setting)
+        self.level, self._is_model = fit.intervals.level if fit.intervals else None, True
+        self._compare(Fitted(fit.order, fit.origin, BUILT_IN_LAWS[fit.innovations], window))
+        self.more_columns = INTERVAL_COLUMNS if fit.intervals else ()
+
+    def _read_function(self, entry: dict[str, Any], traced: dict[Any, OwnEstimator]) -> None:
+        as_table(entry, ["function"], ["label", "level"])
+        function, shape = entry["function"], self.setting.shape
+        if (id(function), shape) not in traced:
+            traced[id(function), shape] = OwnEstimator(function, shape)
+        self.estimator = own = traced[id(function), shape]
+        self.method, self.label = "function", _label(function_name(function), entry, [])
+        self.options, self.cost = {"program": own.digest}, _TABLE_FIT_COST
+        self.level = read_level(entry["level"]) if "level" in entry else None
+        if self.level and own.example.limits is None:
+            raise ValueError("level is that of intervals, and the function returns no limits")
+        self._is_model, self.is_resumable = isinstance(own.example.values, Model), own.is_resumable
+        self._compare(own.fitted)
+        self._comparison.paired(own.example)  # To refuse wrong names and shapes before any work.
+        self.more_columns = INTERVAL_COLUMNS if own.example.limits else ()
+
+    def _compare(self, fitted: Fitted | None) -> None:
+        window = self.setting.spelling.get("window", {})
+        self._comparison = Comparison(self.setting.truth, window, fitted)
+
+    @property
+    def description(self) -> str:
+        if "program" not in self.options:
+            return self.label
+        return f"{self.label} (the function when its digest was {self.options['program'][:8]})"
 
     @classmethod
     def run(cls, jobs: Sequence[Self], key: Array, first: int, count: int) -> list[Tally]:
         job = jobs[0]  # The others differ only in their labels.
-        models, windows, statuses = job.setting.monte_carlo(key, job.fit, first, count)
-        statuses = np.asarray(statuses)
-        tally = {status.name.lower(): int(np.sum(statuses == status)) for status in Status}
-        usable = (statuses != Status.NON_FINITE) & (statuses != Status.BAD_DATA)
-        estimates = job._quantities(models, windows)
-        for name, truth in job._true_quantities().items():
-            errors = np.asarray(estimates[name], np.float64)[usable] - float(truth)
-            tally |= {f"{name} {power}": total for power, total in _error_sums(errors).items()}
-        return [{"replicates": count, **tally} for _ in jobs]
+        found = job.setting.monte_carlo(key, job.estimator, first, count)
+        with inside(f"{job.label} on {job.setting.label}"):
+            tally = job._comparison.tally(found, count)
+        return [tally for _ in jobs]
 
     def rows(self, tally: Tally) -> list[Row]:
-        shared = {
-            "estimator": self.label,
-            "method": self.fit.method,
-            # A record has no count of a status that is newer than its work.
-            **{name: tally.get(name, 0) for name in ("replicates", *_STATUSES)},
-        }
-        rows = []
-        for name, value in self._true_quantities().items():
-            sums = {power: tally[f"{name} {power}"] for power in _ERROR_POWERS}
-            truth = float(str(np.asarray(value)[()]))  # The shortest digits: 0.3, not 0.30000001.
-            rows.append({**shared, "parameter": name, "truth": truth, **_error_summary(sums)})
-        return rows
+        shared = {"estimator": self.label, "method": self.method, "level": self.level}
+        return [shared | row for row in self._comparison.rows(tally, self._is_model)]
 
-    def _cost(self) -> int:
-        if self.fit.method == "likelihood":
-            if (reach := _roomy_count(self.setting.truth)) > LARGEST_COUNT:
-                raise ValueError(
-                    f"the likelihood takes counts up to {LARGEST_COUNT}, and this model's may "
-                    f"reach {reach:,}; use the method whittle"
-                )
-            return _CHAIN_FIT_COST
-        cost = _FIT_COST if self.fit.max_count is None else _TABLE_FIT_COST
-        # The Gaussian method's matrix has an entry for each pair of cells.
-        return cost * math.prod(self.setting.shape) if self.fit.method == "gaussian" else cost
 
-    def _true_quantities(self) -> dict[str, Any]:
-        return self._quantities(self.setting.truth, self.setting.spelling.get("window", {}))
-
-    def _quantities(self, model: Model, window: dict[str, Any]) -> dict[str, Any]:
-        """The figures to compare, of the true model or of a batch of fitted ones."""
-        truth, family = self.setting.truth, self.fit.window
-        true_window = self.setting.spelling.get("window", {})
-        # Neither an INAR field nor a window of another family shares a parameter with the fit.
-        if not isinstance(truth, INMA) or (family and family.name != true_window.get("kind")):
-            return dict(sorted(_moments(model).items()))
-
-        assert isinstance(model, INMA)
-        if family:
-            axes = np.flatnonzero(np.minimum(family.reach, true_window["reach"]))
-            named = {"height": window["height"]}
-            named |= {f"scale[{axis}]": np.asarray(window["scale"])[..., axis] for axis in axes}
-        else:
-            named = _coefficients(model, truth, self.fit)
-        law = model.innovations
-        named["innovations.mean"] = law.mean
-        if type(truth.innovations) is BUILT_IN_LAWS[self.fit.innovations]:
-            scalars = [name for name in law.parameter_names() if name not in law.vector_parameters]
-            named |= {f"innovations.{name}": getattr(law, name) for name in scalars}
-        return named
+class _Intervals(NamedTuple):
+    kind: str
+    level: float
+    refits: int
 
 
 @dataclasses.dataclass(frozen=True)
 class _FitStatistic:
-    """A statistic for `monte_carlo`: the fitted field, its smooth window's values, its status."""
+    """A statistic for `monte_carlo`: a fit by one of the library's methods."""
 
     method: str
     order: tuple[int, int]
@@ -242,8 +248,9 @@ class _FitStatistic:
     max_count: int | None
     window: SmoothWindow | None
     trend: int
+    intervals: _Intervals | None
 
-    def __call__(self, key: Array, field: Array) -> tuple[INMA, dict[str, Array], Array]:
+    def __call__(self, key: Array, field: Array) -> Estimates:
         result = fit(
             field,
             self.order,
@@ -256,7 +263,17 @@ class _FitStatistic:
             trend=self.trend,
             key=key,
         )
-        return result.model.field, result.window if self.window else {}, result.status
+        limits = None
+        if intervals := self.intervals:
+            if intervals.kind == "likelihood":
+                lower, upper = result.intervals(intervals.level)
+            else:
+                own_key = jax.random.fold_in(key, 1)
+                found = bootstrap(own_key, result, intervals.refits, level=intervals.level)
+                lower, upper = found.lower, found.upper
+            limits = flat_parameters(lower), flat_parameters(upper)
+        window = result.window if self.window else {}
+        return Estimates(result.model.field, window, result.status, limits)
 
     def options(self) -> dict[str, Any]:
         """Stored work is named by these, so an option that 0.1.0 lacked is left out if unset."""
@@ -265,6 +282,8 @@ class _FitStatistic:
             options["window"] = {"kind": window.name, "reach": window.reach}
         if not self.trend:
             del options["trend"]
+        if not self.intervals:
+            del options["intervals"]
         return options
 
 
@@ -297,7 +316,28 @@ def _read_fit(entry: dict[str, Any], setting: Setting) -> _FitStatistic:
         max_count,
         window,
         as_int("trend", entry.get("trend", 0)),
+        _read_intervals(entry),
     )
+
+
+def _read_intervals(entry: dict[str, Any]) -> _Intervals | None:
+    if "refits" in entry and entry.get("intervals") != "bootstrap":
+        raise ValueError('refits needs intervals = "bootstrap"')
+    if "intervals" not in entry:
+        if "level" in entry:
+            raise ValueError('level needs intervals = "bootstrap" or "likelihood"')
+        return None
+    kind = as_choice("intervals", entry["intervals"], ("bootstrap", "likelihood"))
+    if kind == "likelihood" and entry["method"] != "likelihood":
+        raise ValueError('intervals = "likelihood" needs that method; the others take "bootstrap"')
+    refits = as_int("refits", entry.get("refits", _REFITS), 2) if kind == "bootstrap" else 0
+    return _Intervals(kind, read_level(entry.get("level", _LEVEL)), refits)
+
+
+def read_level(level: Any) -> float:
+    if as_level(level := as_numbers("level", level)).ndim:
+        raise ValueError(f"level must be one number, but is {level!r}")
+    return level
 
 
 def _read_window(entry: dict[str, Any], spelling: dict[str, Any]) -> SmoothWindow | None:
@@ -320,6 +360,20 @@ def _read_window(entry: dict[str, Any], spelling: dict[str, Any]) -> SmoothWindo
     return BUILT_IN_WINDOWS[spelling["window"]["kind"]](spelling["window"]["reach"])
 
 
+def _fit_cost(statistic: _FitStatistic, setting: Setting) -> int:
+    fits = 1 + (statistic.intervals.refits if statistic.intervals else 0)
+    if statistic.method == "likelihood":
+        if (reach := _roomy_count(setting.truth)) > LARGEST_COUNT:
+            raise ValueError(
+                f"the likelihood takes counts up to {LARGEST_COUNT}, and this model's may "
+                f"reach {reach:,}; use the method whittle"
+            )
+        return fits * _CHAIN_FIT_COST
+    cost = fits * (_FIT_COST if statistic.max_count is None else _TABLE_FIT_COST)
+    # The Gaussian method's matrix has an entry for each pair of cells.
+    return cost * math.prod(setting.shape) if statistic.method == "gaussian" else cost
+
+
 def _roomy_count(model: Model) -> int:
     """Five standard deviations up, rounded so that nearby settings compile once."""
     return 8 * math.ceil((float(mean(model)) + 5 * math.sqrt(variance(model)) + 1) / 8)
@@ -329,45 +383,3 @@ def _roomy_count(model: Model) -> int:
 def _require_fittable(statistic: _FitStatistic, shape: tuple[int, int]) -> None:
     """Trace the fit without running it, so that whatever it would refuse is refused now."""
     jax.eval_shape(statistic, jax.random.key(0), jax.ShapeDtypeStruct(shape, jnp.int32))
-
-
-def _coefficients(model: INMA, truth: INMA, statistic: _FitStatistic) -> dict[str, Any]:
-    named: dict[str, Any] = {}
-    beta = np.asarray(model.beta)
-    for a, b in np.ndindex(statistic.order[0] + 1, statistic.order[1] + 1):
-        # Windows are laid origin on origin, and a coefficient outside its window is 0.
-        i, j = np.subtract((a, b), statistic.origin) + model.origin
-        within = 0 <= i < model.window[0] and 0 <= j < model.window[1]
-        if (a, b) != statistic.origin or np.asarray(truth.beta)[truth.origin] != 1:
-            named[f"beta[{a},{b}]"] = beta[..., i, j] if within else 0.0
-    return named
-
-
-@jit  # Traced, a failed fit gives NaN where a concrete one would raise.
-def _moments(model: Model) -> dict[str, Array]:
-    named = {f"acf[{k},{l}]": acf(model, (k, l)) for k, l in _ACF_LAGS}
-    return named | {"mean": mean(model), "variance": variance(model)}
-
-
-def _error_sums(errors: np.ndarray) -> dict[int, int]:
-    """The sums of the finite errors' powers in a fixed small unit: exact, and so free of order."""
-    whole = [round(Fraction(error) * _ERROR_UNIT) for error in errors[np.isfinite(errors)].tolist()]
-    return {power: sum(error**power for error in whole) for power in _ERROR_POWERS}
-
-
-def _error_summary(sums: dict[int, int]) -> dict[str, float | None]:
-    """Bias and root mean squared error, with None for what too few errors leave undefined.
-
-    The standard error of the RMSE is that of the mean square over twice the RMSE.
-    """
-    n = sums[0]
-    figures: dict[str, float | None] = dict.fromkeys(_ERROR_COLUMNS) | {"used": n}
-    if n == 0:
-        return figures
-    first, second, fourth = (Fraction(sums[k], n * _ERROR_UNIT**k) for k in _ERROR_POWERS[1:])
-    figures.update(bias=float(first), rmse=math.sqrt(second))
-    if n > 1:
-        sd = math.sqrt((second - first**2) * n / (n - 1))
-        rmse_se = math.sqrt((fourth - second**2) / (4 * second * (n - 1))) if second else 0.0
-        figures.update(sd=sd, bias_se=sd / math.sqrt(n), rmse_se=rmse_se)
-    return figures

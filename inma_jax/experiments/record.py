@@ -90,6 +90,14 @@ class Record:
             remove_scratch_files(path)
         return done
 
+    def refuse_work_of(self, job: str, label: str) -> None:
+        """Raise if there is any, for a function whose digest may miss a change."""
+        if self._database.get(job):
+            raise ValueError(
+                f"{label} calls back into Python or reads outside state, so nothing shows whether "
+                f"its stored work came from the same function; choose {_ANOTHER_OUTPUT}"
+            )
+
     def save(self, tallies: dict[str, Tally], environment: dict[str, Any]) -> None:
         """Store these jobs' new totals, and the software and devices that added to them."""
         others = [used for used in self.environments() if used != environment]

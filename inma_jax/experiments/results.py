@@ -71,15 +71,18 @@ def error_curves(
     where: Mapping[str, Any] | None = None,
     measure: str = "rmse",
 ) -> "Axes":
-    """Draw each estimator's ``"rmse"`` or ``"bias"``, with 95% Monte Carlo intervals.
+    """Draw each estimator's ``"rmse"``, ``"bias"`` or ``"coverage"``, with 95% Monte Carlo bars.
 
     The arguments are those of `power_curves`, but `x` defaults to the size of the grid if that
     varies. A note counts the fits that failed or reached the step limit.
     """
-    rows = _select(results, as_choice("measure", measure, ("rmse", "bias")), where)
+    rows = _select(results, as_choice("measure", measure, ("rmse", "bias", "coverage")), where)
     ax = _draw(rows, ax, x or _default_x(rows), "estimator", measure, f"{measure}_se")
     if measure == "rmse":
         ax.set_ylim(bottom=0)
+    elif measure == "coverage":
+        for level in {row["level"] for row in rows} - {None}:
+            ax.axhline(level, color="0.4", linestyle=":", linewidth=1)
     else:
         ax.axhline(0, color="0.4", linestyle=":", linewidth=1)
     worst = max(1 - (row["converged"] + row["constrained"]) / row["replicates"] for row in rows)

@@ -61,7 +61,9 @@ def run_study(
     """Run the tests or estimators of `study` on each of its settings, resuming earlier work.
 
     Args:
-        study: the path of a TOML file, or a mapping with the same entries.
+        study: the path of a TOML file, or a mapping with the same entries. In a mapping, an
+            estimator may be a JAX function of ``(key, field)`` that returns a `Fit`, a model or a
+            dict of parameters by name. For coverage, it returns ``(estimate, lower, upper)``.
         out: a ``.csv`` path or a folder. The metadata, the picture and the record of progress go
             beside the table. The default is beside the study file, and for a mapping no files.
         seed: in place of the study's own.
@@ -87,6 +89,9 @@ def run_study(
             nonlocal record
             record = stack.enter_context(contextlib.closing(Record(paths)))
             manifest, names = _manifest(checked, record.first_version() or __version__)
+            for name, job in zip(names, checked.jobs, strict=True):
+                if not job.is_resumable:
+                    record.refuse_work_of(name, job.label)
             return names, record.claim(manifest, prune)
 
         (names, tallies), environment = _from_leader(claim), _environment()
@@ -126,7 +131,7 @@ def _job_name(identity: dict[str, Any], job: Job) -> str:
 
 def _describe(job: Job) -> str:
     point = "".join(f", {name} = {value}" for name, value in job.setting.point.items())
-    return f"{job.label} on {job.setting.label}{point}, shape {job.setting.shape}"
+    return f"{job.description} on {job.setting.label}{point}, shape {job.setting.shape}"
 
 
 def _done(tallies: dict[str, Tally], name: str) -> int:

@@ -17,9 +17,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from inma_jax._core.checks import as_int, as_numbers, as_table, as_text, character_name, inside
-from inma_jax.experiments.jobs import EstimationJob, Job, PowerJob, Setting
-from inma_jax.experiments.rejection_rates import as_level
+from inma_jax._core.checks import as_int, as_table, as_text, character_name, inside
+from inma_jax.experiments.jobs import EstimationJob, Job, PowerJob, Setting, read_level
+from inma_jax.experiments.own_estimators import function_name
 from inma_jax.model.base import Model
 from inma_jax.model.fields import read_model
 from inma_jax.model.inar import ALPHAS
@@ -34,7 +34,7 @@ StudySource = str | os.PathLike[str] | Mapping[str, Any]
 
 class Study(NamedTuple):
     content: dict[str, Any]
-    """The entries as they were given."""
+    """The entries as they were given, with its name in place of each function."""
     job_type: type[Job]
     seed: int
     replicates: int
@@ -59,9 +59,7 @@ def _read_content(content: dict[str, Any]) -> Study:
     as_table(content, ["seed", "replicates", "models"], optional)
     seed, replicates = as_int("seed", content["seed"]), as_replicates(content["replicates"])
     as_text("title", content.get("title", "none"))
-    level = as_numbers("level", content.get("level", 0.05))
-    if as_level(level).ndim:
-        raise ValueError(f"level must be one number, but is {level!r}")
+    level = read_level(content.get("level", 0.05))
     listed, job_type, read_job = _read_kind(content, level)
 
     settings = _read_all_settings(content)
@@ -69,8 +67,6 @@ def _read_content(content: dict[str, Any]) -> Study:
     for name in content.get("sweep", {}):
         if name not in swept:
             raise ValueError(f"no model uses the sweep name {name!r}")
-    columns = ["model", *swept, "rows", "columns", *job_type.columns, "definition"]
-    _refuse_repeats("the results table", columns, "; give that sweep another name")
 
     jobs: list[Job] = []
     for setting in settings:
@@ -79,7 +75,18 @@ def _read_content(content: dict[str, Any]) -> Study:
                 jobs.append(read_job(entry, setting))
     labels = [job.label for job in jobs if job.setting is settings[0]]
     _refuse_repeats(listed, labels, "; give each its own label")
+    more = dict.fromkeys(column for job in jobs for column in job.more_columns)
+    columns = ["model", *swept, "rows", "columns", *job_type.columns, *more, "definition"]
+    _refuse_repeats("the results table", columns, "; give that sweep another name")
+    content = content | {listed: [_storable(entry) for entry in content[listed]]}
     return Study(content, job_type, seed, replicates, columns, jobs)
+
+
+def _storable(entry: Any) -> Any:
+    entry = {"function": entry} if callable(entry) else entry
+    if isinstance(entry, dict) and "function" in entry:
+        return entry | {"function": function_name(entry["function"])}
+    return entry
 
 
 def _read_kind(
@@ -91,8 +98,11 @@ def _read_kind(
     if "tests" in content:
         return "tests", PowerJob, functools.partial(PowerJob, level=level)
     if "level" in content:
-        raise ValueError("level belongs to tests, and this study has estimators")
-    return "estimators", EstimationJob, EstimationJob
+        raise ValueError(
+            "level belongs to tests, and this study has estimators; an estimator with intervals "
+            "takes a level in its own table"
+        )
+    return "estimators", EstimationJob, functools.partial(EstimationJob, traced={})
 
 
 # Models and sweeps.
@@ -189,6 +199,8 @@ def _read_model(entry: dict[str, Any]) -> tuple[Model, dict[str, Any]]:
 
 def _plain(value: Any) -> Any:
     """`value` with its tuples and arrays as lists, as it would come from a file."""
+    if callable(value):
+        return value
     if isinstance(value, Mapping):
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range):

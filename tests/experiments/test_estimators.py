@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import inma_jax as inma
-from inma_jax.experiments import jobs, results
+from inma_jax.experiments import comparison, results
 from inma_jax.experiments.study_file import read_study
 
 BETA = [[1, 0.5], [0.2, 0.3]]
@@ -44,12 +44,17 @@ def test_errors_and_failures_match_direct_fits(tmp_path):
 @pytest.mark.slow
 def test_a_study_of_the_likelihood_recovers_its_model():
     models = [{"beta": [[1, 0.6]], "innovations": {"law": "poisson", "mean": 0.5}}]
-    changes = {"estimators": ["whittle", "likelihood"], "replicates": 16, "shapes": [[10, 13]]}
+    likelihood = {"method": "likelihood", "intervals": "likelihood", "label": "likelihood"}
+    changes = {"estimators": ["whittle", likelihood], "replicates": 16, "shapes": [[10, 13]]}
     rows = inma.run_study(STUDY | changes | {"models": models, "sweep": {}}).rows
     whittle, own = (row for row in rows if row["parameter"] == "beta[0,1]")
     assert (own["estimator"], own["used"]) == ("likelihood", 16)
     assert abs(own["bias"]) < 4 * own["bias_se"]
     assert own["rmse"] < whittle["rmse"]
+    assert (whittle["coverage"], own["intervals"], own["level"]) == (None, 16, 0.95)
+    assert own["coverage"] > 0.95 - 4 * np.sqrt(0.95 * 0.05 / 16)
+    # A Wald interval is 3.92 standard deviations wide, and 16 fits give that to within 18%.
+    assert own["width"] == pytest.approx(3.92 * own["sd"], rel=3 * 0.18)
 
 
 def test_an_inar_truth_is_compared_by_its_moments():
@@ -63,11 +68,13 @@ def test_an_inar_truth_is_compared_by_its_moments():
 
 def test_summary_matches_numpy():
     errors = np.random.default_rng(0).normal(0.3, 2, 500)
-    figures = jobs._error_summary(jobs._error_sums(np.append(errors, np.nan)))
+    figures = comparison._error_summary(comparison._error_sums(np.append(errors, np.nan)))
     rmse, sd = np.sqrt(np.mean(errors**2)), errors.std(ddof=1)
     rmse_se = np.std(errors**2, ddof=1) / np.sqrt(500) / (2 * rmse)
     expected = [500, errors.mean(), sd / np.sqrt(500), sd, rmse, rmse_se]
-    assert [figures[name] for name in jobs._ERROR_COLUMNS] == pytest.approx(expected, rel=1e-12)
+    assert [figures[name] for name in comparison._ERROR_COLUMNS] == pytest.approx(
+        expected, rel=1e-12
+    )
 
 
 @pytest.mark.parametrize(
