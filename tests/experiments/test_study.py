@@ -82,7 +82,15 @@ def test_rows_are_what_power_gives():
     setting = read_study(study).jobs[1].setting
     model = inma.INMA([[1, 0.5]], inma.Poisson(2.0))
     direct = inma.power(
-        setting.key(7), model, (8, 11), ["acf"], 400, 0.1, lag=(0, 1), permutations=9
+        setting.key(7),
+        model,
+        (8, 11),
+        ["acf"],
+        400,
+        0.1,
+        lag=(0, 1),
+        permutations=9,
+        sampler="tables",
     )
     row = inma.run_study(study).rows[1]
     assert row["rejections"] == direct.rejections[0] > 200
