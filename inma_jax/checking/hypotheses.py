@@ -120,9 +120,7 @@ class Hypothesis(Node):
         pooled, rows, columns = self.shape
         if pooled == 1:
             return field[None]
-        others = simulate(
-            jax.random.fold_in(key, 1), self.model, (rows, columns), pooled - 1, sampler="tables"
-        )
+        others = simulate(jax.random.fold_in(key, 1), self.model, (rows, columns), pooled - 1)
         return jnp.concatenate([field[None], others])
 
     def refit(self, grid: Grid, key: Array | None = None) -> Self:

@@ -48,12 +48,11 @@ def simulate_refits(
     one_by_one: "OneByOne | None" = None,
 ) -> Refits:
     """Refits of data with the hypothesis's shape and missing cells, by default in chunks."""
-    # Refits are many, so compiling a second sampler for the first few would gain nothing.
     model, shape = hypothesis.source()
     if one_by_one:
-        return one_by_one(np.asarray(simulate(key, model, shape, replicates, sampler="tables")))
+        return one_by_one(np.asarray(simulate(key, model, shape, replicates)))
     refit, room = _Refit(with_statistics), hypothesis.workspace()
-    request = Request.of(key, model, shape, replicates, "tables", None)
+    request = Request.of(key, model, shape, replicates, "auto", None)
     return stream(request, refit, (hypothesis,), progress, room)
 
 

@@ -75,7 +75,7 @@ class Setting(NamedTuple):
         """`statistic` of each of `count` replicates, from number `first` on."""
         return monte_carlo(
             key, self.model, self.shape, statistic, count,
-            first=first, progress=False, burn_in=self.burn_in, sampler="tables",
+            first=first, progress=False, burn_in=self.burn_in,
         )  # fmt: skip
 
 

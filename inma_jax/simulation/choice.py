@@ -5,6 +5,7 @@ a model's first few small fields. The choice for a replicate never depends on ho
 for, so replicate r is the same in every call.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple, Self
 
@@ -17,6 +18,7 @@ from inma_jax._core.checks import as_choice, is_traced
 from inma_jax._core.compilation import jit
 from inma_jax._core.contexts import any_sharding
 from inma_jax._core.loops import block_cells, even_share
+from inma_jax._core.threads import is_loose_on_a_cpu, on_every_core
 from inma_jax.model.base import Model
 from inma_jax.samplers.base import Sampler, draw_tile, in_blocks
 from inma_jax.samplers.words import Shape, Tile
@@ -60,11 +62,16 @@ class _DirectFirst(Sampler):
         return self._replace(tables=self.tables.with_tables(seed))
 
     def counts(self, shape: Shape, seed: Array, start: Any) -> Any:
-        fields = self.tables.counts(shape, seed, start)
         left = self.leading - (int(start[0]) if isinstance(start, np.ndarray) else 0)
         if left <= 0:
-            return fields
-        first = draw_tile((min(shape[0], left), shape[1], shape[2]), self.direct, seed, start)
+            return self.tables.counts(shape, seed, start)
+        parts = [
+            functools.partial(self.tables.counts, shape),
+            functools.partial(draw_tile, (min(shape[0], left), *shape[1:]), self.direct),
+        ]
+        # Side by side, the second sampler adds little to the wait for the compiler.
+        each = on_every_core if is_loose_on_a_cpu((self, seed, start)) else map
+        fields, first = each(lambda draw: draw(seed, start), parts)
         if not isinstance(fields, np.ndarray):
             return _with_first(self.leading, fields, first, start)
         fields[: len(first)] = first

@@ -25,9 +25,7 @@ def test_errors_and_failures_match_direct_fits(tmp_path):
     assert result.paths["picture"].exists()
     for job in read_study(STUDY).jobs[:2]:
         setting = job.setting
-        fits = inma.fit(
-            inma.simulate(setting.key(1), setting.model, (10, 13), 200, sampler="tables")
-        )
+        fits = inma.fit(inma.simulate(setting.key(1), setting.model, (10, 13), 200))
         good = np.asarray(fits.status != inma.Status.BAD_DATA)
         errors = np.asarray(fits.model.beta, float)[good, 1, 0] - 0.2
         own = [row for row in result.rows if row["mu"] == setting.point["mu"]]

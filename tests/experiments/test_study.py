@@ -90,7 +90,6 @@ def test_rows_are_what_power_gives():
         0.1,
         lag=(0, 1),
         permutations=9,
-        sampler="tables",
     )
     row = inma.run_study(study).rows[1]
     assert row["rejections"] == direct.rejections[0] > 200
