@@ -230,3 +230,9 @@ def test_jaxlibs_own_transfer_gives_what_device_put_does():
     quick, usual = internals.to_device(X), jax.device_put(X)
     facts = [(x.committed, x.sharding, jax.typeof(x), x.tolist()) for x in (quick, usual)]
     assert facts[0] == facts[1], "a model's parameters would be bound to a device, or wrong"
+
+
+def test_a_trace_shows_even_where_all_inputs_are_concrete():
+    seen = [internals.is_tracing()]
+    jax.jit(lambda: seen.append(internals.is_tracing()))()
+    assert seen == [False, True], "work under jit would go to other threads, or none would"

@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import Primitive, jaxprs_in_params
+from jax.extend.core import Primitive, find_top_trace, jaxprs_in_params
 from jax.extend.random import define_prng_impl
 from jax.interpreters import ad, batching, mlir
 from jaxlib import xla_client
@@ -29,6 +29,15 @@ def is_tracer(x: Any) -> bool:
 def outside_traces() -> contextlib.AbstractContextManager[Any]:
     """Compute at once, as if no `jit`, `vmap` or `grad` were under way."""
     return jax.core.eval_context()
+
+
+with outside_traces():
+    _NO_TRACE = find_top_trace(())
+
+
+def is_tracing() -> bool:
+    """Whether a transformation is under way. Under `jit` even concrete inputs give tracers."""
+    return find_top_trace(()) is not _NO_TRACE
 
 
 def concretely() -> contextlib.AbstractContextManager[Any]:

@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from inma_jax._core.jax_internals import THREAD_OPTIONS, is_jit_disabled, is_tracer
+from inma_jax._core.jax_internals import THREAD_OPTIONS, is_jit_disabled, is_tracer, is_tracing
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -51,18 +51,12 @@ def on_every_core(function: Callable[[Item], Result], items: Sequence[Item]) -> 
 
 def is_loose_on_a_cpu(tree: Any) -> bool:
     """Whether work on these arrays may go to other threads: no trace, mesh or device binds it."""
-    return (
-        jax.sharding.get_abstract_mesh().empty
-        and not any(
-            is_tracer(x) or (isinstance(x, jax.Array) and x.committed)
-            for x in jax.tree_util.tree_leaves(tree)
-        )
-        and _is_cpu(jax.default_device.value)
-    )
-
-
-def _is_cpu(device: Any) -> bool:
-    return getattr(device, "platform", device or jax.default_backend()) == "cpu"
+    if is_tracing() or not jax.sharding.get_abstract_mesh().empty:
+        return False
+    device = jax.default_device.value or jax.default_backend()
+    leaves = jax.tree_util.tree_leaves(tree)
+    is_bound = any(is_tracer(x) or getattr(x, "committed", False) for x in leaves)
+    return getattr(device, "platform", device) == "cpu" and not is_bound
 
 
 @contextlib.contextmanager

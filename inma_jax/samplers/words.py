@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from inma_jax._core.compilation import jit, own_kernel
 from inma_jax._core.contexts import any_sharding
+from inma_jax._core.jax_internals import is_tracing
 from inma_jax._numerics.philox import is_key, is_philox, philox, portable
 
 WORDS_PER_COUNTER = 4
@@ -59,9 +60,10 @@ def as_key(key: Array) -> Array:
 
 
 def key_or_seed(key: Array) -> Array:
-    """The usual kind of key as it is, which spares a call: the program derives its seed."""
+    """Outside a trace the usual kind of key stays as it is, and the program derives its seed."""
     key = as_key(key)
-    return key if jax.random.key_impl(key) == "threefry2x32" else seed_from(key)
+    is_usual = jax.random.key_impl(key) == "threefry2x32"
+    return key if is_usual and not is_tracing() else seed_from(key)
 
 
 def seed_from(key: Array) -> Array:

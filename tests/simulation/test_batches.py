@@ -200,3 +200,11 @@ def test_the_seed_is_two_of_the_keys_own_words(partitionable):
     with jax.threefry_partitionable(partitionable):
         for key in (KEY, jax.random.fold_in(KEY, 5)):
             np.testing.assert_array_equal(seed_from(key), jax.random.bits(key, (2,), jnp.uint32))
+
+
+def test_a_constant_key_and_model_work_inside_jit():
+    def draws():
+        few, many = (inma.simulate(KEY, MODEL, (12, 15), count) for count in (4, 40))
+        return few, many, inma.simulate(KEY, batch_of(MODEL, MODEL), SHAPE)
+
+    jax.tree.map(np.testing.assert_array_equal, jax.jit(draws)(), draws())
