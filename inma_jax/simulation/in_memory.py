@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple, Self
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -64,7 +65,8 @@ def simulate(
     asked = Request.of(key, model, shape, 1 if replicates is None else replicates, sampler, burn_in)
     key, chosen, shape, batch, _, total = asked
     result = *batch, *[total // math.prod(batch)] * (replicates is not None), *shape
-    if isinstance(chosen, DirectSampler) and math.prod(result) <= FEW_CELLS:
+    is_few = isinstance(chosen, DirectSampler) and math.prod(result) <= FEW_CELLS
+    if is_few and jax.local_device_count() == 1:
         return _draw_few[is_loose_on_a_cpu((key, model))](result, chosen, key)
     seed, start = key_or_seed(key), np.zeros(3, np.int32)
     parts = split_among_devices((total, *shape), chosen.margin is not None, seed, model)

@@ -96,7 +96,7 @@ def test_what_needs_a_stationary_field_says_so(name, arguments):
 
 @pytest.mark.parametrize(
     ("keep", "message"),
-    [([0.5, 0.5], "shape"), ([KEEP], "shape"), (KEEP + 0.5, "keep"), ([[np.nan]], "keep")],
+    [([0.5, 0.5], "shape"), (KEEP[:0], "shape"), (KEEP + 0.5, "keep"), ([[np.nan]], "keep")],
 )
 def test_a_bad_keep_is_named(keep, message):
     with pytest.raises(ValueError, match=message):
