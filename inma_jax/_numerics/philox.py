@@ -22,13 +22,22 @@ def philox(seed: Array, *counter: Any) -> tuple[Array, ...]:
     (k0, k1), (a, b) = seed, _MULTIPLIERS
     for _ in range(10):
         x0, x1, x2, x3 = (
-            lax.bitwise_xor(lax.bitwise_xor(lax.mulhi(x2, b), x1), k0),
+            lax.bitwise_xor(lax.bitwise_xor(high_product(x2, b), x1), k0),
             lax.mul(x2, b),
-            lax.bitwise_xor(lax.bitwise_xor(lax.mulhi(x0, a), x3), k1),
+            lax.bitwise_xor(lax.bitwise_xor(high_product(x0, a), x3), k1),
             lax.mul(x0, a),
         )
         k0, k1 = lax.add(k0, _KEY_STEPS[0]), lax.add(k1, _KEY_STEPS[1])
     return x0, x1, x2, x3
+
+
+def high_product(a: Any, b: Any) -> Array:
+    """The high word of a product of uint32."""
+    if jax.device_count() == 1:  # This compiles sooner, but not at all for several devices.
+        return lax.mulhi(a, b)
+    with jax.enable_x64(True):
+        product = lax.mul(*(lax.convert_element_type(x, np.uint64) for x in (a, b)))
+        return lax.convert_element_type(lax.shift_right_logical(product, np.uint64(32)), np.uint32)
 
 
 def is_key(x: Any) -> bool:

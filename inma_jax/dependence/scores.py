@@ -15,7 +15,7 @@ from jax.scipy.special import erfc, gammaincc
 
 from inma_jax._core.compilation import own_kernel
 from inma_jax._core.loops import fori_loop
-from inma_jax._numerics.philox import philox
+from inma_jax._numerics.philox import high_product, philox
 from inma_jax.data.grids import Grid
 from inma_jax.data.sample_moments import centre, rescaled
 from inma_jax.samplers.words import WORDS_PER_COUNTER
@@ -147,8 +147,8 @@ def _places(size: int, seed: Array, numbers: Array) -> Array:
 
     def choice(high: Array, low: Array, lane: Array) -> Array:
         rest = high * (step + 1)
-        carry = (rest + lax.mulhi(low, step + 1) < rest).astype(jnp.uint32)
-        return (lax.mulhi(high, step + 1) + carry) * np.uint32(lanes) + lane
+        carry = (rest + high_product(low, step + 1) < rest).astype(jnp.uint32)
+        return (high_product(high, step + 1) + carry) * np.uint32(lanes) + lane
 
     both = choice(words[0], words[1], 2 * pair), choice(words[2], words[3], 2 * pair + 1)
     # A CPU runs the generator once for each element that it writes, so each holds two places.
