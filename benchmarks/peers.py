@@ -95,12 +95,17 @@ def numba_models(beta, means, sizes, rows, columns):
     fields = np.zeros((len(beta), rows, columns), np.int32)
     for m in numba.prange(len(beta)):
         innovations = np.empty((rows + q1, columns + q2), np.int64)
-        for s, t in np.ndindex(innovations.shape):
-            factor = np.random.gamma(sizes[m], 1 / sizes[m]) if len(sizes) else 1.0
-            innovations[s, t] = np.random.poisson(means[m] * factor)
-        for a, b, s, t in np.ndindex(q1 + 1, q2 + 1, rows, columns):
-            if n := innovations[s + q1 - a, t + q2 - b]:
-                fields[m, s, t] += np.random.binomial(n, beta[m, a, b])
+        for s in range(rows + q1):
+            for t in range(columns + q2):
+                factor = np.random.gamma(sizes[m], 1 / sizes[m]) if len(sizes) else 1.0
+                innovations[s, t] = np.random.poisson(means[m] * factor)
+        for position in range((q1 + 1) * (q2 + 1)):
+            a, b = position // (q2 + 1), position % (q2 + 1)
+            p = beta[m, a, b]
+            for s in range(rows):
+                for t in range(columns):
+                    n = innovations[s + q1 - a, t + q2 - b]
+                    fields[m, s, t] += np.random.binomial(n, p) if n else 0
     return fields
 
 
