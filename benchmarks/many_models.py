@@ -109,9 +109,12 @@ def measure(name):
 
     import peers
 
-    runs = {"ours": ours} | peers_of(peers)
-    took = seconds(runs["NumPy"])
-    return result | warm_times(runs, rounds=int(np.clip(2 / took, 2, 100)))
+    # One peer at a time, since Numba's threads go on spinning after a call.
+    for peer, run in peers_of(peers).items():
+        rounds = int(np.clip(2 / seconds(run), 2, 100))
+        times = warm_times({"ours": ours, peer: run}, rounds)
+        result = {"ours": times["ours"], peer: times[peer] / times["ours"]} | result
+    return result
 
 
 def main():
@@ -125,9 +128,7 @@ def main():
 
     def row(name):
         found = in_own_process(__file__, "--row", name)
-        ratios = (
-            f"{found[p] / found['ours']:.1f}×" if p in found else "" for p in ("NumPy", "Numba")
-        )
+        ratios = (f"{found[p]:.1f}×" if p in found else "" for p in ("NumPy", "Numba"))
         return (
             name,
             f"{found['cold']:.1f}",
