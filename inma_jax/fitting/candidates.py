@@ -46,6 +46,7 @@ from inma_jax.theory.evaluation import rounded_up
 _LARGEST_COUNT = 2**20
 # The zero-inflated law has no recursion, so its pmf costs the square of the count.
 _LARGEST_CONVOLVED_COUNT = 255
+_CLEARLY_UNDERDISPERSED = 0.5
 # A smooth window pays as in the AIC. One that is not needed fades out and does little harm, while
 # a weak long-range dependence that is missed makes every standard error too small.
 _SMOOTH_PENALTY = 2.0
@@ -221,8 +222,8 @@ class _Scored(NamedTuple):
 
 
 def _two_stage_candidates(search: Search) -> list[Candidate]:
-    widest = max(search.laws, key=lambda law: law.excess_range[1])
-    scored = list(_trends_and_windows(search, widest))
+    ranking_law = _law_for_ranking(search)
+    scored = list(_trends_and_windows(search, ranking_law))
     if not any(np.isfinite(candidate.criterion) for candidate, _ in scored):
         return [candidate for candidate, _ in scored]
     grid, laws, max_count = search.grid, search.laws, search.max_count()
@@ -233,13 +234,24 @@ def _two_stage_candidates(search: Search) -> list[Candidate]:
         narrow = [Binomial] * bool(moments.variance < moments.mean)
         laws = [law for law in dict.fromkeys([*laws, *narrow]) if law not in slow]
     extra, models = {}, {}
-    for law in dict.fromkeys([widest, *laws]):
+    for law in dict.fromkeys([ranking_law, *laws]):
         part = Law.of(law)
         models[law], loss = _with_law(max_count, part, best.model, moments, grid)
         extra[law] = np.nan_to_num(float(loss), nan=np.inf) + part.size * np.log(moments.cells)
     ranked = [candidate for candidate, _ in scored]
-    ranked += [best._replace(innovations=k, model=models[k]) for k in laws if k is not widest]
+    ranked += [best._replace(innovations=k, model=models[k]) for k in laws if k is not ranking_law]
     return [_raised(candidate, extra[candidate.innovations]) for candidate in ranked]
+
+
+def _law_for_ranking(search: Search) -> type[Innovations]:
+    """The law that best follows the data's variance.
+
+    Under one that gives far too much, a long window would win by hiding the surplus in the mean.
+    """
+    seen = np.asarray(search.grid.values, float)[np.asarray(search.grid.mask)]
+    if seen.size and seen.var() < _CLEARLY_UNDERDISPERSED * seen.mean():
+        return min(search.laws, key=lambda law: law.excess_range[0])
+    return max(search.laws, key=lambda law: law.excess_range[1])
 
 
 def _trends_and_windows(search: Search, law: type[Innovations]) -> Iterator[_Scored]:

@@ -157,3 +157,10 @@ def test_a_changed_candidate_keeps_its_trend_and_window():
     candidate = Candidate((4, 4), (2, 2), inma.Poisson, 1.0, inma.Status.CONVERGED, None)
     changed = candidate.about(2, window)._replace(criterion=3.0)
     assert (changed.criterion, changed.trend, changed.window) == (3.0, 2, window)
+
+
+@pytest.mark.slow
+def test_a_long_window_does_not_stand_in_for_underdispersion():
+    x = np.random.default_rng(0).binomial(10, 0.9, (20, 12))
+    best = inma.select(KEY, x, max_order=(1, 1), windows="auto").candidates[0]
+    assert (best.order, best.window, best.innovations) == ((0, 0), None, inma.Binomial)
