@@ -249,8 +249,9 @@ def _law_for_ranking(search: Search) -> type[Innovations]:
     Under one that gives far too much, a long window would win by hiding the surplus in the mean.
     """
     seen = np.asarray(search.grid.values, float)[np.asarray(search.grid.mask)]
-    if seen.size and seen.var() < _CLEARLY_UNDERDISPERSED * seen.mean():
-        return min(search.laws, key=lambda law: law.excess_range[0])
+    narrow = [law for law in search.laws if law.excess_range[0] < 0]
+    if narrow and seen.size and seen.var() < _CLEARLY_UNDERDISPERSED * seen.mean():
+        return narrow[0]
     return max(search.laws, key=lambda law: law.excess_range[1])
 
 

@@ -162,5 +162,5 @@ def test_a_changed_candidate_keeps_its_trend_and_window():
 @pytest.mark.slow
 def test_a_long_window_does_not_stand_in_for_underdispersion():
     x = np.random.default_rng(0).binomial(10, 0.9, (20, 12))
-    best = inma.select(KEY, x, max_order=(1, 1), windows="auto").candidates[0]
+    best = inma.select(KEY, x, max_order=(1, 1), windows="auto", innovations="auto").candidates[0]
     assert (best.order, best.window, best.innovations) == ((0, 0), None, inma.Binomial)
