@@ -241,7 +241,7 @@ def draw_innovations(law: Innovations, words: Array, valid: Any = True) -> tuple
     def add_reached(counts: Array, words: Array, edges: Array) -> Array:
         return sum(((levels(words) >= edge).astype(jnp.int32) for edge in edges), counts)
 
-    def extend(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def extend(state: Any) -> Any:
         first, last, cdf, largest, counts = state
         with jax.enable_x64(True):
             pmf = _probabilities(as_float64(law), first, last)
@@ -251,12 +251,11 @@ def draw_innovations(law: Innovations, words: Array, valid: Any = True) -> tuple
         largest += jnp.sum(highest >= edges, dtype=jnp.int32)
         return first + CDF_TERMS, last, cdf, largest, add_reached(counts, words, edges)
 
-    def is_unfinished(state: tuple[Array, ...]) -> Array:
+    def is_unfinished(state: Any) -> Array:
         return valid & (state[3] == state[0]) & (state[0] < _LAST_COUNT)
 
     highest, none = levels(words.max()), jnp.int32(0)
     with jax.enable_x64(True):
-        start: tuple[Array, ...]
         start = none, jnp.float64(0), jnp.float64(0), none, jnp.zeros(words.shape, jnp.int32)
         *_, largest, counts = loops.while_loop(is_unfinished, extend, start)
     return counts, largest
