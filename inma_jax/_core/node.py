@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from inma_jax._core.checks import Requirement, enforce, is_traced, on_host
+from inma_jax._core.checks import Requirement, enforce, float_dtype, is_traced, on_host
 from inma_jax._core.contexts import standard_promotion
 from inma_jax._core.jax_internals import concretely, is_tracer, manual_axes, to_device
 
@@ -55,13 +55,13 @@ class Node:
         return self.unchecked(**vars(self) | values)
 
     def assign(self, **values: Any) -> None:
-        """Check and store the attributes, with NumPy's arrays as JAX's. For ``__init__`` only."""
+        """Check and store the attributes, with NumPy's floats as JAX's. For ``__init__`` only."""
         if vars(self):
             raise AttributeError(f"{type(self).__name__} is immutable")
         own, host, is_on_host = vars(self), {}, True
         for name, value in values.items():
             own[name] = host[name] = value
-            if isinstance(value, np.ndarray):
+            if type(value) is np.ndarray and value.dtype == float_dtype():
                 own[name], host[name] = to_device(value), value[()]  # Scalars compare sooner.
             elif hasattr(value, "_host"):
                 host[name] = value._host

@@ -50,3 +50,14 @@ def test_models_are_immutable_pytrees():
     assert dataclasses.replace(model, origin=(0, 0)) != model
     with pytest.raises(AttributeError, match="immutable"):
         model.beta = 0
+
+
+def test_a_law_may_assign_an_array_of_a_type_that_jax_does_not_hold():
+    class Own(inma.Innovations):
+        weights: np.ndarray
+
+        def __init__(self, weights):
+            self.assign(weights=weights)
+
+    weights = np.array([0.25, 0.75])
+    assert Own(weights).weights is weights
