@@ -69,10 +69,10 @@ def _in_cluster() -> Iterator[None]:
         yield
         return
     try:
-        # Gloo greets on standard output at the first exchange, which would spoil ``--json``.
+        # Gloo greets on standard output as each device connects, which would spoil ``--json``.
         with _output_dropped():
             gather_processes(np.zeros(1, np.int32))
-        yield
+            yield
     except BaseException as error:
         # JAX waits five minutes at exit for the others, which may be waiting for this one.
         status = 130 if isinstance(error, KeyboardInterrupt) else 1
