@@ -78,7 +78,10 @@ def test_models_side_by_side_get_their_own_draws():
 
 @pytest.mark.slow
 def test_a_traced_model_with_small_counts_does_not_run_another_method_too():
-    draw = jax.jit(lambda mean: inma.simulate(KEY, inma.INMA(BETA, inma.Poisson(mean)), (5, 7)))
+    @jax.jit
+    def draw(mean):
+        return inma.simulate(KEY, inma.INMA(BETA, inma.Poisson(mean)), (5, 7), sampler="tables")
+
     program = draw.lower(2.0).compile().as_text()
     assert re.search(THREE_WAYS, program)
     assert not re.search(THREE_WAYS, program[program.index("\nENTRY") :])
