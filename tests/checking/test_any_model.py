@@ -8,11 +8,12 @@ import numpy as np
 import pytest
 from jax import Array
 from scipy import stats
+from toy_models import WithCoins
 
 import inma_jax as inma
 from inma_jax._core.node import Node
 from inma_jax.data.grids import as_pooled_grids
-from inma_jax.model.base import Cellwise, Stationary
+from inma_jax.model.base import Stationary
 from inma_jax.model.lags import is_zero, paired
 from inma_jax.samplers.base import Sampler
 from inma_jax.samplers.cellwise import cell_binomials
@@ -60,34 +61,6 @@ class Tossing(Sampler):
         return cell_binomials(tile, 4, self.bias)
 
 
-class WithCoins(Cellwise):
-    """A field's count, plus the heads of four coins whose bias differs from cell to cell."""
-
-    field: inma.INMA
-    bias: Array
-
-    shape = property(lambda self: self.bias.shape)
-
-    def cell_mean(self):
-        return self.field.cell_mean() + 4 * self.bias
-
-    def slope(self):
-        return jnp.ones_like(self.bias)
-
-    def own_variance(self):
-        return 4 * self.bias * (1 - self.bias)
-
-    def cell_pmf(self, max_count):
-        def of_cell(bias):
-            both = jnp.convolve(self.field.cell_pmf(max_count), coins_pmf(bias, max_count))
-            return both[: max_count + 1]
-
-        return jnp.vectorize(of_cell, signature="()->(k)")(self.bias)
-
-    def draw_given(self, counts, tile):
-        return counts + cell_binomials(tile, 4, tile.part_of(self.bias))
-
-
 COINS = Coins.unchecked(bias=jnp.float32(0.3))
 HEADS = stats.binom.pmf(COUNTS, 4, RAMP[..., None])
 # Each model, with its cells' laws and their factors on the field's covariances.
@@ -100,7 +73,7 @@ CASES = {
     ),
     "coins": (COINS, stats.binom.pmf(COUNTS, 4, 0.3), 0.0),
     "with coins": (
-        WithCoins.unchecked(field=FIELD, bias=jnp.asarray(RAMP)),
+        WithCoins(FIELD, RAMP),
         HEADS @ stats.poisson.pmf(COUNTS[None] - COUNTS[:, None], 3),
         1.0,
     ),
